@@ -1,0 +1,65 @@
+"""Multi-frame super-resolution by inverting a model of the camera."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchsr import (
+        estimation,
+        geometry,
+        io,
+        metrics,
+        objectives,
+        operators,
+        reconstruction,
+        registration,
+        simulate,
+        solvers,
+    )
+    from torchsr.io import Burst, open_burst, read_frames, write_image
+    from torchsr.pipeline import Result, super_resolve
+    from torchsr.registration import register
+
+__version__ = "0.1.0"
+__all__ = [
+    "Burst",
+    "Result",
+    "estimation",
+    "geometry",
+    "io",
+    "metrics",
+    "objectives",
+    "open_burst",
+    "operators",
+    "read_frames",
+    "reconstruction",
+    "register",
+    "registration",
+    "simulate",
+    "solvers",
+    "super_resolve",
+    "write_image",
+]
+
+_PACKAGE_OF = {
+    "Burst": "io",
+    "open_burst": "io",
+    "read_frames": "io",
+    "write_image": "io",
+    "register": "registration",
+    "Result": "pipeline",
+    "super_resolve": "pipeline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `torchsr --help` need not import torch.
+    if name in _PACKAGE_OF:
+        return getattr(import_module(f"torchsr.{_PACKAGE_OF[name]}"), name)
+    if name in __all__:
+        return import_module(f"torchsr.{name}")
+    raise AttributeError(f"module 'torchsr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

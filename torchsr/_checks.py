@@ -1,0 +1,133 @@
+"""Arguments as users give them, turned into the tensors that every package expects."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A tensor as it is, or an array of any byte order and strides as a tensor."""
+    if isinstance(values, Tensor):
+        return values
+    try:
+        array = np.asarray(values)
+        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be a tensor or an array of numbers, not {type(values).__name__}"
+        ) from None
+
+
+def as_float(values: Tensor, name: str) -> Tensor:
+    """Floats keep their units; integers are divided by their type's largest value."""
+    if values.is_complex():
+        raise TypeError(f"{name} must be real, not {values.dtype}")
+    if values.is_floating_point():
+        return values
+    if values.dtype == torch.bool:
+        return values.float()
+    return values.float() / float(torch.iinfo(values.dtype).max)
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The type to compute in: half precision cannot hold coordinates or long sums."""
+    return torch.promote_types(dtype, torch.float32)
+
+
+def as_frames(frames: Any) -> Tensor:
+    """A tensor, an array or a list of frames as a float burst, `(K, C, H, W)`."""
+    if isinstance(frames, list | tuple):
+        if not frames:
+            raise ValueError("frames is empty: pass at least one frame")
+        each = [as_float(as_tensor(frame, "each of frames"), "frames") for frame in frames]
+        for index, frame in enumerate(each):
+            if frame.shape != each[0].shape:
+                raise ValueError(
+                    f"frames must all have one size, but frame {index} is {tuple(frame.shape)} "
+                    f"and frame 0 is {tuple(each[0].shape)}"
+                )
+        frames = torch.stack(each)
+    burst = as_float(as_tensor(frames, "frames"), "frames")
+    shape = tuple(burst.shape)
+    if burst.ndim not in (3, 4) or 0 in shape:
+        raise ValueError(f"frames must have shape (K, C, H, W) or (K, H, W), not {shape}")
+    if shape[-1] <= 4 < min(shape[-3:-1]):
+        raise ValueError(
+            f"frames of shape {shape} seem to have channels last: move them first, to (K, C, H, W)"
+        )
+    return burst if burst.ndim == 4 else burst[:, None]
+
+
+def as_mask(mask: Any, frames: Tensor) -> Tensor | None:
+    """`(K, H, W)` bool, true where a pixel counts and is finite; None when all do."""
+    count, _, height, width = frames.shape
+    counts = None
+    if mask is not None:
+        given = as_tensor(mask, "mask").to(frames.device)
+        if given.shape not in ((count, height, width), (count, 1, height, width), (height, width)):
+            raise ValueError(f"mask must have shape {(count, height, width)}, not {tuple(given.shape)}")
+        counts = (given.float() > 0).reshape(-1, height, width).expand(count, -1, -1)
+    if not frames.sum().isfinite():
+        finite = frames.isfinite().all(1)
+        counts = finite if counts is None else counts & finite
+    return None if counts is None or counts.all() else counts
+
+
+def as_transforms(transforms: Any, count: int | None = None, name: str = "transforms") -> Tensor:
+    """`(K, 3, 3)` float64, finite and invertible."""
+    matrices = as_tensor(transforms, name).double()
+    if matrices.ndim != 3 or matrices.shape[1:] != (3, 3) or not len(matrices):
+        raise ValueError(f"{name} must have shape (K, 3, 3), not {tuple(matrices.shape)}")
+    if count is not None and len(matrices) != count:
+        raise ValueError(f"{name} has {len(matrices)} matrices for {count} frames: give one for each frame")
+    values = matrices.detach()
+    # The determinant against the linear part and the last entry, so that a long shift does not count.
+    size = values[:, :2, :2].square().sum((1, 2)) * values[:, 2].abs().amax(1)
+    for broken, fault in (
+        (~values.isfinite().flatten(1).all(1), "is not finite"),
+        (torch.linalg.det(values.nan_to_num()).abs() <= 1e-10 * size, "is singular"),
+    ):
+        if broken.any():
+            raise ValueError(f"{name}[{int(broken.nonzero()[0])}] {fault}: each must be an invertible matrix")
+    return matrices
+
+
+def check_scale(scale: Any) -> float:
+    if isinstance(scale, Tensor) and scale.ndim == 0:
+        scale = scale.item()
+    if isinstance(scale, bool) or not isinstance(scale, Real):
+        raise TypeError(f"scale must be a number from 1, such as 2, not {scale!r}")
+    if not 1 <= float(scale) < math.inf:
+        raise ValueError(f"scale must be a number from 1, such as 2, not {scale}")
+    return float(scale)
+
+
+def check_shape(shape: Any, name: str) -> tuple[int, int]:
+    if not isinstance(shape, Collection) or len(shape) != 2 or not all(_is_count(side) for side in shape):
+        raise ValueError(f"{name} must be (height, width) in whole pixels, not {shape!r}")
+    height, width = shape
+    return int(height), int(width)
+
+
+def check_reference(reference: Any, count: int) -> int:
+    """The reference frame's index from 0; a negative one counts from the end."""
+    if isinstance(reference, bool) or not isinstance(reference, Integral):
+        raise TypeError(f"reference must be the index of a frame, not {reference!r}")
+    if not -count <= int(reference) < count:
+        raise ValueError(f"reference must be the index of a frame, 0 to {count - 1}, not {reference}")
+    return int(reference) % count
+
+
+def check_choice(value: Any, choices: Collection[str], name: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, Integral) and int(value) > 0

@@ -1,0 +1,41 @@
+"""Grids, splines and motion."""
+
+from torchsr.geometry.grid import (
+    centering_matrix,
+    pixel_grid,
+    rebase,
+    resize_matrix,
+    scaled_shape,
+    shift_matrices,
+    transform_grid,
+    transform_points,
+)
+from torchsr.geometry.linearization import MotionEquations
+from torchsr.geometry.motion import (
+    MOTION_MODELS,
+    Affine,
+    Euclidean,
+    Homography,
+    Motion,
+    Similarity,
+    Translation,
+)
+
+__all__ = [
+    "MOTION_MODELS",
+    "Affine",
+    "Euclidean",
+    "Homography",
+    "Motion",
+    "MotionEquations",
+    "Similarity",
+    "Translation",
+    "centering_matrix",
+    "pixel_grid",
+    "rebase",
+    "resize_matrix",
+    "scaled_shape",
+    "shift_matrices",
+    "transform_grid",
+    "transform_points",
+]

@@ -1,0 +1,75 @@
+"""Pixel grids and the maps between them. Points are `(x, y)`; pixel centers lie on integers."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsr._checks import check_scale
+
+
+def scaled_shape(frame_shape: Sequence[int], scale: float) -> tuple[int, int]:
+    """The `(height, width)` of an image that covers a frame at `scale`."""
+    scale = check_scale(scale)
+    return round(scale * frame_shape[0]), round(scale * frame_shape[1])
+
+
+def pixel_grid(
+    shape: Sequence[int], *, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None
+) -> Tensor:
+    """The centers of all pixels, `(H, W, 2)`."""
+    y, x = (torch.arange(side, dtype=dtype, device=device) for side in shape)
+    return torch.stack(torch.meshgrid(x, y, indexing="xy"), -1)
+
+
+def transform_points(transforms: Tensor, points: Tensor) -> Tensor:
+    """Every transform `(K, 3, 3)` applied to every point `(..., 2)`: `(K, ..., 2)` in the points' type."""
+    x, y = points.unbind(-1)
+    return torch.stack(_project(transforms, x, y), -1)
+
+
+def transform_grid(
+    transforms: Tensor, shape: Sequence[int], *, dtype: torch.dtype = torch.float64
+) -> tuple[Tensor, Tensor]:
+    """Where all pixel centers land, as `x` and `y` of shape `(K, H, W)`; quicker than listing the points."""
+    y, x = (torch.arange(side, dtype=dtype, device=transforms.device) for side in shape)
+    return _project(transforms, x[None], y[:, None])
+
+
+def _project(transforms: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    # Written without matmul, which autocast would run in half precision.
+    entries = transforms.to(x.dtype).permute(1, 2, 0).reshape(3, 3, -1, *[1] * x.ndim)
+    u, v, w = (row[0] * x + (row[1] * y + row[2]) for row in entries)
+    return u / w, v / w
+
+
+def resize_matrix(
+    source_shape: Sequence[int], target_shape: Sequence[int], *, device: torch.device | str | None = None
+) -> Tensor:
+    """The `(3, 3)` map between two grids that cover the same area: `x -> (x + 0.5) * scale - 0.5`."""
+    sy, sx = (target / source for source, target in zip(source_shape, target_shape, strict=True))
+    rows = [[sx, 0, (sx - 1) / 2], [0, sy, (sy - 1) / 2], [0, 0, 1]]
+    return torch.tensor(rows, dtype=torch.float64, device=device)
+
+
+def centering_matrix(shape: Sequence[int], *, device: torch.device | str | None = None) -> Tensor:
+    """The `(3, 3)` map from pixels to coordinates that are 0 at the center and ±1 at the longer side's ends."""
+    height, width = shape
+    radius = max(height, width) / 2
+    rows = [[1, 0, (1 - width) / 2], [0, 1, (1 - height) / 2], [0, 0, radius]]
+    return torch.tensor(rows, dtype=torch.float64, device=device) / radius
+
+
+def shift_matrices(shifts: Tensor) -> Tensor:
+    """Shifts `(..., 2)` as `(dx, dy)` to matrices `(..., 3, 3)`, float64."""
+    matrices = torch.eye(3, dtype=torch.float64, device=shifts.device).repeat(*shifts.shape[:-1], 1, 1)
+    matrices[..., :2, 2] = shifts
+    return matrices
+
+
+def rebase(transforms: Tensor, reference: int) -> Tensor:
+    """The same motion `(K, 3, 3)` seen from frame `reference`, whose own entry becomes the identity."""
+    rebased = torch.linalg.inv(transforms[reference]) @ transforms
+    rebased = rebased / rebased[:, 2:, 2:]
+    rebased[reference] = torch.eye(3, dtype=transforms.dtype, device=transforms.device)
+    return rebased
