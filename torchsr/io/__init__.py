@@ -1,0 +1,8 @@
+"""Files and bursts: images, stacks and video in, images out."""
+
+from torchsr.io.atomic import atomic_write
+from torchsr.io.burst import Burst
+from torchsr.io.reading import open_burst, read_frames
+from torchsr.io.writing import check_output, write_image
+
+__all__ = ["Burst", "atomic_write", "check_output", "open_burst", "read_frames", "write_image"]

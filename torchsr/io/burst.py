@@ -1,0 +1,161 @@
+"""Frames in files, decoded on demand."""
+
+import operator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any, SupportsIndex, overload
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsr.io.formats import identify
+from torchsr.io.frame import Header, Pixels, blaming, upright
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Burst:
+    """Frames of one size, made by `open_burst`.
+
+    It holds no pixels and no open file, so it is cheap to slice, crop, copy and pickle. `burst[i]`
+    decodes one `(C, H, W)` frame, and iteration one at a time. A slice, a list of indices or a `(K,)` bool
+    mask gives a smaller burst. Frames are CPU tensors: integers divided by the largest value of their
+    declared depth, floats in their own units.
+
+    Attributes:
+        paths: The input files. A slice keeps them all, so that none can be overwritten.
+        skipped: Files in the folder or glob that were left out: earlier output, or videos beside images.
+    """
+
+    _headers: tuple[Header, ...]
+    _window: tuple[int, int, int, int]  # left, top, width, height
+    paths: tuple[Path, ...]
+    skipped: tuple[Path, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """`(K, C, H, W)`."""
+        return len(self), self._headers[0].shape[0], self._window[3], self._window[2]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Each frame's file name, with its index where the file holds several: `clip.mp4[12]`."""
+        return tuple(header.label(header.path.name) for header in self._headers)
+
+    @property
+    def bit_depth(self) -> int:
+        """Bits per sample in the deepest frame."""
+        return max(header.bit_depth for header in self._headers)
+
+    @property
+    def stored_dtype(self) -> np.dtype:
+        """The smallest NumPy type that holds the samples as the files store them."""
+        types = {(header.kind, header.bit_depth) for header in self._headers}
+        return np.result_type(*(f"{kind}{1 << max(0, (bits - 1).bit_length() - 3)}" for kind, bits in types))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The type of the decoded frames: float32, or float64 for files that store it."""
+        double = any(header.kind == "f" and header.bit_depth == 64 for header in self._headers)
+        return torch.float64 if double else torch.float32
+
+    @property
+    def profile(self) -> bytes | None:
+        """The first frame's ICC color profile."""
+        return self._headers[0].profile
+
+    def __len__(self) -> int:
+        return len(self._headers)
+
+    def __repr__(self) -> str:
+        return f"Burst(shape={self.shape}, bit_depth={self.bit_depth}, first={self.names[0]!r})"
+
+    @overload
+    def __getitem__(self, index: int) -> Tensor: ...
+    @overload
+    def __getitem__(self, index: slice | Sequence[int] | Tensor | np.ndarray) -> "Burst": ...
+    def __getitem__(self, index: Any) -> "Tensor | Burst":
+        if isinstance(index, Tensor | np.ndarray):
+            index = index.tolist()
+        if isinstance(index, SupportsIndex):
+            return self[[operator.index(index)]].read()[0]
+        headers = self._headers[index] if isinstance(index, slice) else self._select(index)
+        if not headers:
+            raise ValueError(f"{index} selects none of the burst's {len(self)} frames")
+        return replace(self, _headers=headers)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        dtype = self.dtype
+        for pixels in self._decode(self._headers):
+            yield _fill(torch.empty(self.shape[1:], dtype=dtype, device="cpu"), pixels)
+
+    def crop(self, left: int, top: int, width: int, height: int) -> "Burst":
+        """The same rectangle of every frame, in pixels of the upright frames; decodes nothing."""
+        box = (left, top, width, height)
+        if not all(isinstance(value, SupportsIndex) for value in box):
+            raise TypeError(f"a crop must be left, top, width and height in whole pixels, not {box}")
+        left, top, width, height = map(operator.index, box)
+        x, y, full_width, full_height = self._window
+        if not (0 <= left < left + width <= full_width and 0 <= top < top + height <= full_height):
+            raise ValueError(
+                f"a crop of {width} x {height} pixels at ({left}, {top}) must be a nonempty part "
+                f"of the frames, which are {full_width} x {full_height}"
+            )
+        return replace(self, _window=(x + left, y + top, width, height))
+
+    def read(self) -> Tensor:
+        """All frames, `(K, C, H, W)`. Alpha is dropped and leaves the colors untouched."""
+        frames = torch.empty(self.shape, dtype=self.dtype, device="cpu")
+        for index, pixels in self._decode_in_file_order(range(len(self))):
+            _fill(frames[index], pixels)
+        return frames
+
+    def read_mask(self) -> Tensor | None:
+        """`(K, H, W)` bool, false where a pixel is fully transparent; None if no frame has alpha."""
+        with_alpha = [index for index, header in enumerate(self._headers) if header.has_alpha]
+        if not with_alpha:
+            return None
+        mask = np.ones((len(self), *self.shape[2:]), bool)
+        for index, pixels in self._decode_in_file_order(with_alpha):
+            if pixels.alpha is not None:
+                mask[index] = pixels.alpha > 0
+        return torch.from_numpy(mask)
+
+    def _select(self, indices: Any) -> tuple[Header, ...]:
+        listed = isinstance(indices, list | range)
+        if listed and indices and all(isinstance(each, bool | np.bool_) for each in indices):
+            if len(indices) != len(self):
+                raise IndexError(f"a mask of {len(indices)} entries cannot select from {len(self)} frames")
+            indices = np.flatnonzero(indices).tolist()
+        if not listed or not all(isinstance(each, SupportsIndex) for each in indices):
+            raise TypeError(f"a burst takes an index, a slice or a list of indices, not {indices!r}")
+        for index in indices:
+            if not -len(self) <= index < len(self):
+                raise IndexError(f"there is no frame {index} in a burst of {len(self)}")
+        return tuple(self._headers[index] for index in indices)
+
+    def _decode_in_file_order(self, indices: Sequence[int]) -> Iterator[tuple[int, Pixels]]:
+        order = sorted(indices, key=lambda k: (self._headers[k].path, self._headers[k].index or 0))
+        return zip(order, self._decode([self._headers[k] for k in order]), strict=True)
+
+    def _decode(self, headers: Sequence[Header]) -> Iterator[Pixels]:
+        for path, group in groupby(headers, lambda header: header.path):
+            run = list(group)
+            with blaming(path):
+                for header, pixels in zip(run, identify(path).decode(run), strict=True):
+                    if pixels.color.shape != header.stored_shape:
+                        raise ValueError(f"frame {header.index or 0} is not of the size that was announced")
+                    alpha = None if pixels.alpha is None else self._view(pixels.alpha, header)
+                    yield Pixels(self._view(pixels.color, header), pixels.white, alpha)
+
+    def _view(self, array: np.ndarray, header: Header) -> np.ndarray:
+        left, top, width, height = self._window
+        return upright(array, header.orientation)[top : top + height, left : left + width]
+
+
+def _fill(frame: Tensor, pixels: Pixels) -> Tensor:
+    values = frame.numpy()
+    np.divide(pixels.color.transpose(2, 0, 1), pixels.white, out=values, dtype=values.dtype)
+    return frame

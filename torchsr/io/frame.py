@@ -1,0 +1,116 @@
+"""What a file format hands to a burst, and what it is handed to write."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a reader may need to know about the burst that its file belongs to."""
+
+    frame_axes: str | None
+    alone: bool  # the file is the whole burst
+    frames: slice  # no frame of the file outside these will be decoded
+
+
+@dataclass(frozen=True)
+class Header:
+    """One frame, as known before it is decoded."""
+
+    path: Path
+    stored_shape: tuple[int, int, int]  # (H, W, C), before turning upright and without alpha
+    bit_depth: int
+    kind: str = "u"  # NumPy's letter: unsigned, signed ("i") or float ("f")
+    has_alpha: bool = False
+    orientation: int = 1  # EXIF's code
+    profile: bytes | None = None
+    software: str = ""
+    index: int | None = None  # within a file of several frames
+    address: Any = None  # whatever else the reader needs to find the frame
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """`(C, H, W)`, upright."""
+        height, width, channels = self.stored_shape
+        return (channels, width, height) if self.orientation in (5, 6, 7, 8) else (channels, height, width)
+
+    def label(self, file: str) -> str:
+        return file if self.index is None else f"{file}[{self.index}]"
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """One decoded frame, as stored."""
+
+    color: np.ndarray  # (H, W, C)
+    white: float  # the stored value that is read as 1
+    alpha: np.ndarray | None = None  # (H, W)
+
+
+@dataclass(frozen=True)
+class Format:
+    """A kind of file. Readers raise whatever they like: `blaming` adds the file's name."""
+
+    suffixes: tuple[str, ...]
+    inspect: Callable[[Path, Request], list[Header]]
+    decode: Callable[[Sequence[Header]], Iterator[Pixels]]  # frames of one file, in the order given
+    signatures: tuple[bytes, ...] = ()  # first bytes that overrule a wrong suffix
+    encode: Callable[[Path, np.ndarray, bytes | None, str], None] | None = None  # (H, W, C), profile, tag
+    sample_types: tuple[str, ...] = ()  # what `encode` takes, shallowest first within each kind
+    channels: tuple[int, ...] | None = None  # what `encode` takes; None for any number
+
+
+def split_alpha(samples: np.ndarray) -> Pixels:
+    """Full-range unsigned gray or RGB, with or without a last channel of alpha."""
+    samples = np.atleast_3d(samples)
+    white = np.iinfo(samples.dtype).max
+    if samples.shape[2] in (2, 4):
+        return Pixels(samples[..., :-1], white, samples[..., -1])
+    return Pixels(samples, white)
+
+
+def white_level(kind: str, bit_depth: int) -> float:
+    return 1 if kind == "f" else 2 ** (bit_depth - (kind == "i")) - 1
+
+
+def upright(array: np.ndarray, orientation: int) -> np.ndarray:
+    """A view of `(H, W, ...)` as it is meant to be seen, given EXIF's orientation code."""
+    if orientation in (5, 6, 7, 8):
+        array = array.swapaxes(0, 1)
+    if orientation in (2, 3, 6, 7):
+        array = array[:, ::-1]
+    return array[::-1] if orientation in (3, 4, 7, 8) else array
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Turns the many errors of decoding libraries into one sentence that names the file."""
+    try:
+        yield
+    except (MemoryError, ImportError, Warning):
+        raise
+    except Exception as error:
+        reason = getattr(error, "strerror", None) or str(error) or "it is damaged"
+        from_system = type(error).__module__ == "builtins" and isinstance(error, OSError) and error.errno
+        raise (type(error) if from_system else ValueError)(f"cannot read {path}: {reason}") from error
+
+
+@contextmanager
+def muted(library: str) -> Iterator[None]:
+    """Drops a library's log messages, which repeat an error raised here or concern harmless metadata."""
+    logger = logging.getLogger(library)
+
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    logger.addFilter(drop)
+    try:
+        yield
+    finally:
+        logger.removeFilter(drop)

@@ -1,0 +1,103 @@
+"""Opening files as a burst."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+from torch import Tensor
+
+from torchsr.io.burst import Burst
+from torchsr.io.formats import identify, video
+from torchsr.io.frame import Header, Request, blaming
+from torchsr.io.listing import as_path, list_files
+from torchsr.io.tagging import earlier_output
+
+PathLike = str | os.PathLike[str]
+
+
+def open_burst(
+    path: PathLike | Iterable[PathLike], *, frames: slice | None = None, frame_axes: str | None = None
+) -> Burst:
+    """Opens images, a stack or a video as a burst that decodes its frames on demand.
+
+    Args:
+        path: A file, a folder, a glob, or a list of these. A list keeps its order. A folder or a glob is
+            read in natural order, without hidden files, other kinds of file, or earlier results.
+        frames: The frames to keep, such as `slice(100, 130)`; all by default.
+        frame_axes: For a TIFF stack, the letters of the axes that count frames, such as `"T"` or `"TZ"`, or
+            `"none"`; its other axes become channels. Needed only where an error asks for it.
+
+    Raises:
+        FileNotFoundError: A file is missing, or a folder or glob has no images.
+        ValueError: A file is damaged or ambiguous, or the frames differ in size.
+    """
+    if not isinstance(frames, slice | None):
+        raise TypeError(f"frames must be a slice, such as slice(0, 30), not {frames!r}")
+    if not isinstance(frame_axes, str | None):
+        raise TypeError(f"frame_axes must be the letters of axes, such as 'T', not {frame_axes!r}")
+    frames = frames or slice(None)
+    several = isinstance(path, Iterable) and not isinstance(path, str | bytes)
+    listings = [list_files(as_path(each)) for each in (path if several else [path])]  # type: ignore[union-attr]
+    if not listings:
+        raise ValueError("path is an empty list: name at least one file")
+    alone = sum(len(files) for files, _ in listings) == 1
+    request = Request(frame_axes, alone, frames if alone else slice(None))
+
+    headers: list[Header] = []
+    skipped: list[Path] = []
+    for files, searched in listings:
+        files = [file.absolute() for file in files]
+        found = _search(files, request) if searched else {files[0]: _inspect(files[0], request)}
+        headers += [header for each in found.values() for header in each]
+        skipped += [file for file in files if file not in found]
+    chosen = headers[frames]
+    if not chosen:
+        raise ValueError(
+            f"frames={frames} selects none of the {len(headers)} frames from {headers[0].path} on"
+        )
+    _check_sizes(chosen)
+    _, height, width = chosen[0].shape
+    paths = tuple(dict.fromkeys(header.path for header in headers))
+    return Burst(tuple(chosen), (0, 0, width, height), paths, tuple(skipped))
+
+
+def read_frames(
+    path: PathLike | Iterable[PathLike], *, frames: slice | None = None, frame_axes: str | None = None
+) -> Tensor:
+    """The pixels of `open_burst(path, ...)`, `(K, C, H, W)`: integers as 0..1, floats in their own units."""
+    return open_burst(path, frames=frames, frame_axes=frame_axes).read()
+
+
+def _inspect(file: Path, request: Request) -> list[Header]:
+    with blaming(file):
+        return identify(file).inspect(file, request)
+
+
+def _search(files: list[Path], request: Request) -> dict[Path, list[Header]]:
+    """The frames among the files of a folder or a glob."""
+    videos = [file for file in files if file.suffix.lower() in video.FORMAT.suffixes]
+    stills = {file: _inspect(file, request) for file in files if file not in videos}
+    outputs = earlier_output(stills, beside_video=bool(videos))
+    stills = {file: headers for file, headers in stills.items() if file not in outputs}
+    # Phones leave a clip beside each photograph.
+    if not videos or sum(map(len, stills.values())) > 1:
+        return stills
+    if len(videos) + len(stills) > 1:
+        first, second, *_ = *videos, *stills
+        raise ValueError(f"{first} and {second} are separate recordings: name the one to read")
+    return {videos[0]: _inspect(videos[0], request)}
+
+
+def _check_sizes(headers: list[Header]) -> None:
+    usual = Counter(header.shape for header in headers).most_common(1)[0][0]
+    odd = next((header for header in headers if header.shape != usual), None)
+    if odd is not None:
+        typical = next(header for header in headers if header.shape == usual)
+        raise ValueError(f"frames must all have one size, but {_describe(odd)} and {_describe(typical)}")
+
+
+def _describe(header: Header) -> str:
+    channels, height, width = header.shape
+    color = {1: "gray", 3: "color"}.get(channels, f"with {channels} channels")
+    return f"{header.label(str(header.path))} is {width} x {height} {color}"

@@ -1,0 +1,148 @@
+"""Saving an image."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsr._checks import as_float, as_tensor, working_dtype
+from torchsr.io import tagging
+from torchsr.io.atomic import atomic_write, check_writable
+from torchsr.io.burst import Burst
+from torchsr.io.formats import BY_SUFFIX
+from torchsr.io.frame import Format
+from torchsr.io.listing import as_path
+from torchsr.io.reading import PathLike
+
+_BY_DEPTH = {8: "uint8", 16: "uint16", 32: "float32", 64: "float64"}
+_PROFILE_CHANNELS = {b"GRAY": 1, b"RGB ": 3}
+
+
+def check_output(
+    path: PathLike, inputs: Burst | PathLike | Iterable[PathLike] = (), *, bit_depth: int | None = None
+) -> None:
+    """Refuses, before any work is done, an image file that `write_image` could not or must not write.
+
+    Args:
+        path: The image to be written.
+        inputs: Files that must not be overwritten under any name or link. With a burst, the format must
+            also hold its number of channels.
+        bit_depth: As for `write_image`.
+
+    Raises:
+        ValueError: `path` is an input, or its format cannot be written or cannot hold the image.
+        OSError: Its folder is missing or not writable.
+    """
+    path = as_path(path)
+    files = inputs.paths if isinstance(inputs, Burst) else inputs
+    if path.exists():
+        for file in map(as_path, [files] if isinstance(files, str | os.PathLike) else files):
+            if file.exists() and file.samefile(path):
+                raise ValueError(f"cannot write {path}: it is the input {file}, so choose another name")
+    check_writable(path)
+    file_format = _writable_format(path)
+    if isinstance(inputs, Burst):
+        _check_channels(path, file_format, inputs.shape[1])
+    if bit_depth is not None:
+        depths = [depth for depth, name in _BY_DEPTH.items() if name in file_format.sample_types]
+        if bit_depth not in depths:
+            raise ValueError(
+                f"bit_depth must be {' or '.join(map(str, depths))} for {path}, not {bit_depth!r}"
+            )
+
+
+def write_image(
+    path: PathLike, image: Any, *, like: Burst | None = None, bit_depth: int | None = None
+) -> None:
+    """Saves an image as PNG, TIFF or JPEG, by its suffix, completely or not at all.
+
+    Integer files hold 0..1, rounded and clipped. Float TIFF holds any value unchanged.
+
+    Args:
+        path: The file to write. Its folder must exist.
+        image: `(C, H, W)` or `(H, W)`, a tensor on any device or an array. No channel is taken for alpha.
+        like: The burst that the image was made from. Its bit depth and color profile are kept as far as
+            the format allows, and its files are never overwritten.
+        bit_depth: 8 or 16 for integers, 32 or 64 for floats. By default that of `like`, or else as much
+            of the image's own as the format holds: a float image makes a 16-bit PNG or a float TIFF.
+    """
+    if not isinstance(like, Burst | None):
+        raise TypeError(f"like must be a burst from open_burst, not {type(like).__name__}")
+    path = as_path(path)
+    check_output(path, like.paths if like else (), bit_depth=bit_depth)
+    file_format, image = _writable_format(path), _as_image(image)
+    _check_channels(path, file_format, len(image))
+    own = torch.empty(0, dtype=image.dtype, device="cpu").numpy().dtype
+    wanted = np.dtype(_BY_DEPTH[bit_depth]) if bit_depth else like.stored_dtype if like else own
+    samples = _samples(as_float(image, "image"), _nearest_type(wanted, file_format), path)
+
+    profile, tag = None, tagging.IMAGE
+    if like is not None:
+        tag = tagging.DERIVED if image.shape[1:] == like.shape[2:] else tagging.RESULT
+        if like.profile and _PROFILE_CHANNELS.get(like.profile[16:20], len(image)) == len(image):
+            profile = like.profile
+    assert file_format.encode is not None
+    with atomic_write(path) as temporary:
+        file_format.encode(temporary, samples, profile, tag)
+
+
+def _writable_format(path: Path) -> Format:
+    writable = {suffix: each for suffix, each in BY_SUFFIX.items() if each.encode}
+    if path.suffix.lower() not in writable:
+        raise ValueError(f"cannot write {path}: its name must end in one of {', '.join(writable)}")
+    return writable[path.suffix.lower()]
+
+
+def _check_channels(path: Path, file_format: Format, channels: int) -> None:
+    if file_format.channels and channels not in file_format.channels:
+        raise ValueError(
+            f"cannot write {channels} channels to {path}: use a .tif file, which holds any number"
+        )
+
+
+def _as_image(image: Any) -> Tensor:
+    values = as_tensor(image, "image").detach().cpu()
+    shape = tuple(values.shape)
+    if values.ndim == 4 and len(values) == 1:
+        values = values[0]
+    if values.ndim not in (2, 3) or 0 in shape:
+        raise ValueError(f"image must have shape (C, H, W) or (H, W), not {shape}")
+    if values.ndim == 3 and shape[-1] <= 4 < min(shape[-3:-1]):
+        raise ValueError(f"image of shape {shape} seems to have channels last: move them first, to (C, H, W)")
+    if values.is_floating_point():
+        values = values.to(working_dtype(values.dtype))
+    return values if values.ndim == 3 else values[None]
+
+
+def _nearest_type(wanted: np.dtype, file_format: Format) -> np.dtype:
+    """The shallowest of the format's types that holds `wanted`, or else its deepest."""
+    types = [np.dtype(name) for name in file_format.sample_types]
+    alike = [each for each in types if each.kind == wanted.kind] or types
+    return next((each for each in alike if each.itemsize >= wanted.itemsize), alike[-1])
+
+
+def _samples(image: Tensor, dtype: np.dtype, path: Path) -> np.ndarray:
+    """`(H, W, C)` in the file's type."""
+    samples = np.empty((*image.shape[1:], len(image)), dtype)
+    if dtype.kind == "f":
+        samples[:] = image.numpy().transpose(1, 2, 0)
+        return samples
+    limits, lost = np.iinfo(dtype), 0
+    for channel, plane in enumerate(image.numpy()):  # one at a time, to bound memory
+        scaled = np.multiply(plane, limits.max, dtype=np.float64 if dtype.itemsize > 2 else None)
+        # Overshoot at edges is normal. Half the range beyond it means other units.
+        near = (scaled >= limits.min - limits.max / 2) & (scaled <= 1.5 * limits.max)
+        lost += near.size - np.count_nonzero(near)
+        np.nan_to_num(scaled, copy=False).clip(limits.min, limits.max, out=scaled)
+        samples[..., channel] = np.rint(scaled, out=scaled)
+    if lost:
+        warnings.warn(
+            f"{lost} values are NaN or far outside 0..1 and were clipped in {path}: a float .tif keeps them",
+            stacklevel=3,
+        )
+    return samples
