@@ -20,6 +20,7 @@ from torchsr.geometry.motion import (
     Similarity,
     Translation,
 )
+from torchsr.geometry.splines import sample_spline, spline_coefficients
 
 __all__ = [
     "MOTION_MODELS",
@@ -34,8 +35,10 @@ __all__ = [
     "pixel_grid",
     "rebase",
     "resize_matrix",
+    "sample_spline",
     "scaled_shape",
     "shift_matrices",
+    "spline_coefficients",
     "transform_grid",
     "transform_points",
 ]

@@ -1,5 +1,6 @@
 """Gauss-Newton equations for motion, shared by everything that aligns by intensity."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -29,27 +30,50 @@ class MotionEquations:
 
     @classmethod
     def accumulate(
-        cls, slope_x: Tensor, slope_y: Tensor, residual: Tensor, weights: Tensor | None = None
+        cls,
+        slope_x: Tensor,
+        slope_y: Tensor,
+        residual: Tensor,
+        weights: Tensor | None = None,
+        *,
+        brightness: Tensor | None = None,
     ) -> "MotionEquations":
-        """Sum over the pixels of tensors `(K, H, W)`; slopes are per pixel of that grid, along its axes."""
+        """Sum over the pixels of tensors `(K, H, W)`; slopes are per pixel of that grid, along its axes.
+
+        With `brightness`, the predicted frames, each frame also has a free gain and offset, which are
+        eliminated from the equations.
+        """
+        device = residual.device
+        moments = _Moments(residual)
         weighted_x, weighted_y = (s if weights is None else s * weights for s in (slope_x, slope_y))
-        xx, xy, yy = (_moments(p) for p in (weighted_x * slope_x, weighted_x * slope_y, weighted_y * slope_y))
-        x_powers, y_powers = (torch.tensor(p, device=residual.device) for p in (_X_POWERS, _Y_POWERS))
-        xx, xy, yy = (m[:, y_powers[:, None] + y_powers, x_powers[:, None] + x_powers] for m in (xx, xy, yy))
-        products = torch.cat([torch.cat([xx, xy], 2), torch.cat([xy, yy], 2)], 1)
-        pulls = torch.cat(
-            [_moments(w * residual)[:, y_powers, x_powers] for w in (weighted_x, weighted_y)], 1
-        )
-        basis = _displacement_basis(residual.device)
-        return cls(basis @ products @ basis.T, pulls @ basis.T)
+        x_powers, y_powers = (torch.tensor(p, device=device) for p in (_X_POWERS, _Y_POWERS))
+        basis = _displacement_basis(device)
+
+        pairs = ((weighted_x, slope_x), (weighted_x, slope_y), (weighted_y, slope_y))
+        products = moments(a * b for a, b in pairs)
+        xx, xy, yy = products[..., y_powers[:, None] + y_powers, x_powers[:, None] + x_powers].unbind(1)
+        hessian = basis @ torch.cat([torch.cat([xx, xy], 2), torch.cat([xy, yy], 2)], 1) @ basis.T
+
+        images = [residual] if brightness is None else [residual, brightness, None]
+        pulls = moments(w if v is None else w * v for v in images for w in (weighted_x, weighted_y))
+        pulls = pulls[..., y_powers, x_powers].reshape(len(residual), -1, 12) @ basis.T
+        if brightness is None:
+            return cls(hessian, pulls[:, 0])
+
+        weights = torch.ones_like(residual) if weights is None else weights
+        lit = weights * brightness
+        terms = (lit * brightness, lit, lit, weights, lit * residual, weights * residual)
+        sums = torch.stack([term.sum((1, 2)) for term in terms], 1).double().reshape(-1, 3, 2)
+        coupling = pulls[:, 1:]
+        shares = torch.linalg.solve_ex(_damp(sums[:, :2], 1e-9), coupling)[0]
+        return cls(hessian - coupling.mT @ shares, pulls[:, 0] - (sums[:, 2:] @ shares)[:, 0])
 
     def solve(self, model: type[Motion], *, damping: float = 1e-6) -> Tensor:
         """The best steps `(K, P)` within `model`; `damping` holds back what the frames do not determine."""
         size = len(model.generators("cpu"))
-        hessian = self.hessian[:, :size, :size]
-        ridge = damping * hessian.diagonal(dim1=1, dim2=2).mean(1) + torch.finfo(hessian.dtype).tiny ** 0.5
-        identity = torch.eye(size, dtype=hessian.dtype, device=hessian.device)
-        return torch.linalg.solve_ex(hessian + ridge[:, None, None] * identity, self.gradient[:, :size])[0]
+        return torch.linalg.solve_ex(_damp(self.hessian[:, :size, :size], damping), self.gradient[:, :size])[
+            0
+        ]
 
     def decrease(self, model: type[Motion]) -> Tensor:
         """How far the best steps within `model` would lower each frame's sum of squares, `(K,)`."""
@@ -57,17 +81,27 @@ class MotionEquations:
         return (steps * self.gradient[:, : steps.shape[1]]).sum(1)
 
 
-def _moments(values: Tensor) -> Tensor:
-    """`Σ values · yⁱ xʲ` for i, j up to 4 in centered coordinates, `(K, 5, 5)`."""
-    radius = max(values.shape[1:]) / 2
-    y, x = (
-        torch.linalg.vander(
-            (torch.arange(side, device=values.device).double() - (side - 1) / 2) / radius, N=5
+class _Moments:
+    """`Σ values · yⁱ xʲ` for i, j up to 4 in centered coordinates: n tensors `(K, H, W)` to `(K, n, 5, 5)`."""
+
+    def __init__(self, like: Tensor) -> None:
+        radius = max(like.shape[1:]) / 2
+        exponents = torch.arange(5, device=like.device)[:, None]
+        y, self.x = (
+            ((torch.arange(side, device=like.device).double() - (side - 1) / 2) / radius) ** exponents
+            for side in like.shape[1:]
         )
-        for side in values.shape[1:]
-    )
-    with torch.autocast(values.device.type, enabled=False):
-        return (y.T.to(values.dtype) @ values).double() @ x
+        self.y = y.to(like.dtype).expand(len(like), -1, -1)
+
+    def __call__(self, tensors: Iterable[Tensor]) -> Tensor:
+        with torch.autocast(self.x.device.type, enabled=False):
+            return torch.stack([self.y.bmm(v.to(self.y.dtype)) for v in tensors], 1).double() @ self.x.T
+
+
+def _damp(matrices: Tensor, damping: float) -> Tensor:
+    diagonal = matrices.diagonal(dim1=1, dim2=2)
+    ridge = damping * diagonal.mean(1, keepdim=True) + torch.finfo(matrices.dtype).tiny ** 0.5
+    return matrices + ridge.expand_as(diagonal).diag_embed()
 
 
 def _displacement_basis(device: torch.device) -> Tensor:

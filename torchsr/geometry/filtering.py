@@ -1,0 +1,74 @@
+"""Small filters on the last two axes, each with its exact transpose."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+_MOST_DIRECT_TAPS = 36
+
+
+def correlate(image: Tensor, kernel: Tensor) -> Tensor:
+    """`out[y, x] = Σ kernel[i, j] · image[y + i, x + j]`, wherever the kernel fits inside the image."""
+    kernel = kernel.to(image)
+    rows, columns = kernel.shape
+    height, width = image.shape[-2] - rows + 1, image.shape[-1] - columns + 1
+    if kernel.numel() > _MOST_DIRECT_TAPS and image.dtype in (torch.float32, torch.float64):
+        size = fast_shape(image.shape[-2], image.shape[-1])
+        spectrum = torch.fft.rfft2(image, size) * torch.fft.rfft2(kernel, size).conj()
+        return torch.fft.irfft2(spectrum, size)[..., :height, :width]
+    # On one channel, shifted sums are several times faster than conv2d, and autocast leaves them alone.
+    result = image[..., :height, :width] * kernel[0, 0]
+    for tap in range(1, rows * columns):
+        i, j = divmod(tap, columns)
+        result.addcmul_(image[..., i : i + height, j : j + width], kernel[i, j])
+    return result
+
+
+def correlate_transposed(image: Tensor, kernel: Tensor) -> Tensor:
+    """The transpose of `correlate`: a full convolution."""
+    y, x = (side - 1 for side in kernel.shape)
+    return correlate(F.pad(image, (x, x, y, y)), kernel.flip(0, 1))
+
+
+def box_sum(image: Tensor, size: int) -> Tensor:
+    """The sum over every `size` x `size` window inside the image, by doubling."""
+    for axis in (-2, -1):
+        total, length = image, 1
+        for bit in bin(size)[3:]:
+            count = total.shape[axis] - length
+            total, length = total.narrow(axis, 0, count) + total.narrow(axis, length, count), 2 * length
+            if bit == "1":
+                total = total.narrow(axis, 0, count - 1).add_(image.narrow(axis, length, count - 1))
+                length += 1
+        image = total
+    return image
+
+
+def extend_edges(image: Tensor, rows: int, columns: int) -> Tensor:
+    """Repeat the outermost pixels `rows` times above and below, and `columns` times on either side."""
+    if not rows and not columns:
+        return image
+    planes = F.pad(image.reshape(-1, 1, *image.shape[-2:]), (columns, columns, rows, rows), mode="replicate")
+    return planes.reshape(*image.shape[:-2], *planes.shape[-2:])
+
+
+def fold_edges(image: Tensor, rows: int, columns: int) -> Tensor:
+    """The transpose of `extend_edges`."""
+    for axis, margin in ((-2, rows), (-1, columns)):
+        if margin:
+            size = image.shape[axis] - 2 * margin
+            inner = image.narrow(axis, margin, size).clone()
+            inner.narrow(axis, 0, 1).add_(image.narrow(axis, 0, margin).sum(axis, keepdim=True))
+            inner.narrow(axis, -1, 1).add_(image.narrow(axis, -margin, margin).sum(axis, keepdim=True))
+            image = inner
+    return image
+
+
+def fast_shape(height: int, width: int) -> tuple[int, int]:
+    """The smallest shape, at least this large, whose FFT is quick."""
+    return _fast_length(height), _fast_length(width)
+
+
+def _fast_length(length: int) -> int:
+    odd_parts = (1, 3, 5, 7, 9, 15, 21, 25, 27, 35, 45)
+    return min(odd << max(1, ((length - 1) // odd).bit_length()) for odd in odd_parts)

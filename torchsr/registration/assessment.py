@@ -1,0 +1,86 @@
+"""Whether frames are aligned, judged from the pixels alone, whichever method moved them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsr.geometry import centering_matrix
+from torchsr.registration.pyramid import Level, Pyramid, block_sums, slopes
+
+# Frames match when their slopes correlate this well, or less well but in too many places for chance.
+_CLEAR_AGREEMENT = 0.85
+_CLEAR_SIGNIFICANCE = 4.5
+_BLOCK = 4
+_SIDE = 24
+_LEAST_OVERLAP = 0.04
+_MOST_STRETCH = 3.0
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """How well each frame matches its target, all `(n,)`.
+
+    Attributes:
+        agreement: The correlation of their slopes, at the resolution where it is highest.
+        residual: The root mean square that the target leaves unexplained, over the frame's contrast.
+        matched: Whether the agreement is beyond chance.
+    """
+
+    agreement: Tensor
+    residual: Tensor
+    matched: Tensor
+
+
+def assess(pyramid: Pyramid, frames: Tensor, targets: Tensor, transforms: Tensor) -> Assessment:
+    """Compare the frames of these indices with their targets under `transforms` `(n, 3, 3)`."""
+    coarsest = pyramid.coarsest(_SIDE)
+    first = min(1, coarsest)
+    agreement, significance, residual = _measure(pyramid.levels[first], frames, targets, transforms)
+    # Noise and aliasing fade at coarser levels, and a fine texture shows only at the finest.
+    for index in (*range(first + 1, coarsest + 1), *range(first)):
+        unclear = (agreement < (0.95 if index else _CLEAR_AGREEMENT)).nonzero()[:, 0]
+        if len(unclear):
+            again = _measure(pyramid.levels[index], frames[unclear], targets[unclear], transforms[unclear])
+            agreement[unclear] = agreement[unclear].maximum(again[0])
+            significance[unclear] = significance[unclear].maximum(again[1])
+    plausible = _plausible(transforms, pyramid.shape)
+    matched = plausible & ((agreement > _CLEAR_AGREEMENT) | (significance > _CLEAR_SIGNIFICANCE))
+    return Assessment(agreement.where(plausible, 0), residual, matched)
+
+
+def _measure(level: Level, frames: Tensor, targets: Tensor, transforms: Tensor) -> Tensor:
+    """Agreement, its significance in standard deviations, and residual, `(3, n)`."""
+    transforms = level.from_frame(transforms)
+    parts = []
+    for part in level.chunks(len(frames)):
+        overlay = level.overlay(frames[part], targets[part], transforms[part])
+        weights = overlay.weights
+        own, other = slopes(overlay.frames), slopes(overlay.warped)
+        products, *squares = (
+            (a[0] * b[0]).addcmul_(a[1], b[1]).mul_(weights)
+            for a, b in ((own, other), (own, own), (other, other))
+        )
+        agreement = products.sum((1, 2)) / (squares[0].sum((1, 2)) * squares[1].sum((1, 2))).sqrt()
+        votes = block_sums(products, _BLOCK).sign()
+        significance = votes.sum(1) / votes.norm(dim=1)
+        area = weights.sum((1, 2))
+        correlation = (overlay.frames * overlay.warped * weights).sum((1, 2)) / area
+        available = level.trust[frames[part]].sum((1, 2)).minimum(level.trust[targets[part]].sum((1, 2)))
+        enough = area > _LEAST_OVERLAP * available
+        parts.append(torch.stack([agreement, significance, correlation]).nan_to_num(0, 0, 0) * enough)
+    measures = torch.cat(parts, 1)
+    measures[2] = (1 - measures[2].clamp(0, 1).square()).sqrt()
+    return measures
+
+
+def _plausible(transforms: Tensor, shape: tuple[int, int]) -> Tensor:
+    """False for what no camera does: a mirror image, an extreme stretch, or a horizon within the frame."""
+    centering = centering_matrix(shape, device=transforms.device)
+    centered = centering @ transforms @ torch.linalg.inv(centering)
+    centered = centered / centered[:, 2:, 2:]
+    linear = centered[:, :2, :2] - centered[:, :2, 2:] * centered[:, 2:, :2]
+    round_enough = linear.square().sum((1, 2)) < (_MOST_STRETCH + 1 / _MOST_STRETCH) * torch.linalg.det(
+        linear
+    )
+    return round_enough & ((centered[:, 2, :2] * centering[:2, 2]).abs().sum(1) < 0.9)

@@ -1,0 +1,192 @@
+"""Smooth gray copies of a burst at halving resolutions, on which frames are compared."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchsr._checks import working_dtype
+from torchsr.geometry import centering_matrix
+
+_SMALLEST_SIDE = 20
+# Pixels handled at once: few enough to stay in a processor's cache, and to bound memory on any device.
+_CPU_CHUNK, _DEVICE_CHUNK = 2**18, 2**24
+
+
+def chunks(count: int, pixels: int, device: torch.device) -> Iterator[slice]:
+    """Slices that split `count` images of so many pixels into groups of bounded size."""
+    size = max(1, (_CPU_CHUNK if device.type == "cpu" else _DEVICE_CHUNK) // pixels)
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def slopes(images: Tensor) -> tuple[Tensor, Tensor]:
+    """Twice the x and y slopes of `(K, H, W)` by central differences; zero on the rim."""
+    along_x, along_y = torch.empty_like(images), torch.empty_like(images)
+    torch.sub(images[:, :, 2:], images[:, :, :-2], out=along_x[:, :, 1:-1])
+    torch.sub(images[:, 2:], images[:, :-2], out=along_y[:, 1:-1])
+    along_x[:, :, 0] = along_x[:, :, -1] = along_y[:, 0] = along_y[:, -1] = 0
+    return along_x, along_y
+
+
+def block_sums(values: Tensor, side: int) -> Tensor:
+    """Sums of `(K, H, W)` over squares of `side` pixels, `(K, blocks)`; a remainder is left out."""
+    count, height, width = values.shape
+    down, across = min(side, height), min(side, width)
+    rows = values[:, : height - height % down].unflatten(1, (-1, down)).sum(2)
+    return rows[..., : width - width % across].reshape(count, -1, across).sum(2)
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """Frames, and their targets warped onto them, all `(K, H, W)`.
+
+    Both have zero mean and unit variance under `weights`, which are zero where either has no pixel.
+    """
+
+    frames: Tensor
+    warped: Tensor
+    weights: Tensor
+
+
+class Level:
+    """One resolution of a pyramid.
+
+    Attributes:
+        images: `(K, H, W)` float32.
+        trust: `(K, H, W)` from 0 to 1: low on the rim and near masked pixels.
+        shape: `(H, W)`.
+    """
+
+    def __init__(self, images: Tensor, coverage: Tensor | None, halvings: int) -> None:
+        self.shape = (images.shape[1], images.shape[2])
+        interior = images.new_zeros(self.shape)
+        interior[1:-1, 1:-1] = 1
+        if coverage is None:
+            self.images, self.trust = images, interior.expand_as(images)
+        else:
+            self.images, self.trust = images / coverage.clamp_min(1e-6), coverage**6 * interior
+        scale = 0.5**halvings
+        rows = [[scale, 0, (scale - 1) / 2], [0, scale, (scale - 1) / 2], [0, 0, 1]]
+        self._shrink = torch.tensor(rows, dtype=torch.float64, device=images.device)
+        self._grow = torch.linalg.inv(self._shrink)
+        # To the coordinates of grid_sample, in which the outermost pixel centers are ±1.
+        self._to_grid = centering_matrix(self.shape, device=images.device)
+        self._to_grid[0] /= self._to_grid[0, 0] * max(self.shape[1] - 1, 1) / 2
+        self._to_grid[1] /= self._to_grid[1, 1] * max(self.shape[0] - 1, 1) / 2
+        self._last_target: tuple[int, Tensor] | None = None
+
+    def from_frame(self, transforms: Tensor) -> Tensor:
+        """Transforms between frames as transforms between this level's images."""
+        return self._shrink @ transforms @ self._grow
+
+    def to_frame(self, transforms: Tensor) -> Tensor:
+        """The inverse of `from_frame`."""
+        return self._grow @ transforms @ self._shrink
+
+    def chunks(self, count: int) -> Iterator[slice]:
+        return chunks(count, self.shape[0] * self.shape[1], self.images.device)
+
+    def warp(self, targets: Tensor, transforms: Tensor) -> tuple[Tensor, Tensor]:
+        """The images of index `targets` and their trust, at `transforms` of this level's pixels."""
+        matrices = (self._to_grid @ transforms).float()
+        y, x = (torch.arange(side, dtype=torch.float32, device=targets.device) for side in self.shape)
+        columns = matrices[:, :, 0, None, None] * x
+        rows = matrices[:, :, 1, None, None] * y[:, None] + matrices[:, :, 2, None, None]
+        grid = (rows[:, :2] + columns[:, :2]).div_((rows[:, 2:] + columns[:, 2:]).clamp_min_(1e-6))
+        sources = self._enlarged(targets).expand(len(targets), -1, -1, -1)
+        sampled = F.grid_sample(sources, grid.permute(0, 2, 3, 1), padding_mode="border", align_corners=True)
+        return sampled[:, 0], sampled[:, 1]
+
+    def overlay(self, frames: Tensor, targets: Tensor, transforms: Tensor) -> Overlay:
+        """Lay the images of index `targets` over those of index `frames`, equal in gain and offset."""
+        warped, weights = self.warp(targets, transforms)
+        weights = weights * self.trust.index_select(0, frames)
+        total = weights.sum((1, 2), keepdim=True).clamp_min(1e-12)
+
+        def standardize(values: Tensor) -> Tensor:
+            values -= (values * weights).sum((1, 2), keepdim=True) / total
+            variance = (values * weights).mul_(values).sum((1, 2), keepdim=True) / total
+            return values.mul_((variance + 1e-10).rsqrt())
+
+        return Overlay(standardize(self.images.index_select(0, frames)), standardize(warped), weights)
+
+    def _enlarged(self, targets: Tensor) -> Tensor:
+        """Image and trust at half the spacing, where one bilinear sample is as good as a cubic one."""
+        first, *others = targets.tolist()
+        shared = all(other == first for other in others)
+        if shared and self._last_target is not None and self._last_target[0] == first:
+            return self._last_target[1]
+        index = targets[:1] if shared else targets
+        images, trust = self.images[index], self.trust[index]
+        for dim in (2, 1):
+            images, trust = _insert_midpoints(images, dim, 1 / 16), _insert_midpoints(trust, dim, 0)
+        enlarged = torch.stack([images, trust.square()], 1)
+        if shared:
+            self._last_target = (first, enlarged)
+        return enlarged
+
+
+class Pyramid:
+    """A burst as gray images of similar contrast, smoothed against aliasing; level 0 has the frames' size.
+
+    Attributes:
+        levels: Finest first.
+        flat: `(K,)` bool, true for frames with no contrast at all.
+    """
+
+    def __init__(self, frames: Tensor, mask: Tensor | None) -> None:
+        count, _, height, width = frames.shape
+        shapes = [(height, width)]
+        while min(shapes[-1]) >= 2 * _SMALLEST_SIDE:
+            shapes.append((shapes[-1][0] // 2, shapes[-1][1] // 2))
+        layers = 1 if mask is None else 2
+        stacks = [frames.new_empty(layers, count, *shape, dtype=torch.float32) for shape in shapes]
+        self.flat = frames.new_empty(count, dtype=torch.bool)
+        for part in chunks(count, height * width, frames.device):
+            gray, self.flat[part] = _gray(frames[part], None if mask is None else mask[part])
+            values = gray[None] if mask is None else torch.stack([gray, mask[part].float()])
+            for halvings, stack in enumerate(stacks):
+                stack[:, part] = values = _smooth(_halve(values) if halvings else values)
+        self.levels = [Level(s[0], None if mask is None else s[1], n) for n, s in enumerate(stacks)]
+        self.shape = shapes[0]
+
+    def coarsest(self, side: int) -> int:
+        """The index of the smallest level whose sides have at least `side` pixels, or else 0."""
+        return max((n for n, level in enumerate(self.levels) if min(level.shape) >= side), default=0)
+
+
+def _gray(frames: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The mean of the channels, with mean 0 and range 1 and zero where masked, and whether it is flat."""
+    gray = frames.to(working_dtype(frames.dtype))
+    gray = gray[:, 0] if gray.shape[1] == 1 else gray.mean(1)
+    if mask is None:
+        mean = gray.mean((1, 2), keepdim=True)
+    else:
+        total = gray.where(mask, 0).sum((1, 2), keepdim=True)
+        mean = total / mask.sum((1, 2), keepdim=True).clamp_min(1)
+        gray = gray.where(mask, mean)
+    spread = gray.amax((1, 2), keepdim=True) - gray.amin((1, 2), keepdim=True)
+    flat = spread <= 16 * torch.finfo(gray.dtype).eps * mean.abs()
+    return (gray - mean).div_(spread.masked_fill(flat, torch.inf)).float(), flat.flatten()
+
+
+def _smooth(values: Tensor) -> Tensor:
+    padded = F.pad(values, (1, 1, 1, 1), mode="replicate")
+    rows = (padded[..., :-2, :] + padded[..., 2:, :]).add_(padded[..., 1:-1, :], alpha=2)
+    return (rows[..., :-2] + rows[..., 2:]).add_(rows[..., 1:-1], alpha=2).div_(16)
+
+
+def _halve(values: Tensor) -> Tensor:
+    rows = values[..., :-1:2, :] + values[..., 1::2, :]
+    return (rows[..., :-1:2] + rows[..., 1::2]).div_(4)
+
+
+def _insert_midpoints(values: Tensor, dim: int, lobe: float) -> Tensor:
+    """Interpolate halfway between neighbors, with weights `(-lobe, 1/2 + lobe, 1/2 + lobe, -lobe)`."""
+    size = values.shape[dim]
+    padded = torch.cat([values.narrow(dim, 0, 1), values, *[values.narrow(dim, -1, 1)] * 2], dim)
+    before, after, beyond = (padded.narrow(dim, start, size) for start in (0, 2, 3))
+    middle = (values + after).mul_(0.5 + lobe).sub_(before + beyond, alpha=lobe)
+    return torch.stack([values, middle], dim + 1).flatten(dim, dim + 1).narrow(dim, 0, 2 * size - 1)
