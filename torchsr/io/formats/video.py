@@ -193,7 +193,8 @@ def _pixels(frame: Any, header: Header, converter: Any) -> Pixels:
 
 
 def _side_data(frame: Any, name: str) -> bytes | None:
-    return next((bytes(data) for data in frame.side_data if data.type.name == name), None)
+    data = frame.side_data.get(name)
+    return None if data is None else bytes(data)
 
 
 def _orientation(frame: Any) -> int:
