@@ -41,7 +41,8 @@ def side_by_side(images: Mapping[str, Any], *, value_range: tuple[float, float] 
     height = tallest * math.ceil(_LEAST_PANEL / tallest)
     widths = [max(1, round(height * panel.shape[1] / len(panel))) for panel in panels.values()]
     full_width, full_height = sum(widths) + _GAP * (len(widths) + 1), _GAP + height + _LABEL
-    figure = Figure((full_width / _DPI, full_height / _DPI), _DPI, facecolor="white", layout="none")
+    figure = Figure((full_width / _DPI, full_height / _DPI), _DPI, facecolor="white")
+    figure.set_layout_engine("none")
     FigureCanvasAgg(figure)
     left = _GAP
     for (label, panel), width in zip(panels.items(), widths, strict=True):
