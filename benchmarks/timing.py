@@ -1,0 +1,32 @@
+"""Time and memory of a call."""
+
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+
+
+def median_seconds(calls: Mapping[str, Callable[[], object]], repeats: int = 3) -> dict[str, float]:
+    """The wall time of each call. They take turns, so that a busy spell slows all alike."""
+    seconds: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(repeats):
+        for name, call in calls.items():
+            start = time.perf_counter()
+            call()
+            seconds[name].append(time.perf_counter() - start)
+    return {name: statistics.median(values) for name, values in seconds.items()}
+
+
+def peak_bytes(call: Callable[[], object]) -> int:
+    """The peak resident memory of a new process that makes `call`, libraries included; it must pickle."""
+    # A forked or spawned process would inherit this one's peak.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_peak_after, call).result()
+
+
+def _peak_after(call: Callable[[], object]) -> int:
+    call()
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -1,0 +1,33 @@
+"""A peer called with the wrong convention would lose every comparison for no fault of its own."""
+
+import pytest
+
+from benchmarks.best_peers import best_alignments, best_drizzle, best_plain_pytorch
+from benchmarks.cases import Case
+from benchmarks.peer_reconstruction import bicubic, plain_pytorch
+
+for peer in ("cv2", "drizzle", "pystackreg"):
+    pytest.importorskip(peer)
+
+
+@pytest.mark.parametrize("motion", ["translation", "affine"])
+def test_the_aligners_find_the_motion(motion):
+    case = Case(motion, noise=1, count=3)
+    burst = next(case.bursts())
+    for transforms in best_alignments(case, burst).values():
+        assert case.motion_error(transforms, burst) < 0.06
+
+
+def test_the_reconstructions_beat_one_frame():
+    case = Case("affine", noise=1, side=32, color=True)
+    burst = next(case.bursts())
+    one_frame = case.psnr(bicubic(burst.frames, 2), burst)
+    assert best_drizzle(case, burst, burst.transforms) > one_frame
+    assert best_plain_pytorch(case, burst, burst.transforms, rounds=1)[0] > one_frame + 3
+
+
+def test_plain_pytorch_profits_from_a_known_blur():
+    case = Case("affine", noise=1, side=32, psf=0.4)
+    burst = next(case.bursts())
+    told, untold = (next(plain_pytorch(burst.frames, burst.transforms, 2, 1e-3, psf)) for psf in (0.4, 0))
+    assert case.psnr(told, burst) > case.psnr(untold, burst) + 0.5
