@@ -1,0 +1,44 @@
+"""Options whose text needs more than a type to be understood."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+
+if TYPE_CHECKING:
+    import torch
+
+Device = Annotated[str | None, Parameter(help="Where to compute, such as cpu (the default), cuda or cuda:1.")]
+Quiet = Annotated[bool, Parameter(alias="-q", show_default=False, help="Print only warnings and errors.")]
+
+
+def parse_frames(text: str) -> slice:
+    try:
+        bounds = [int(part) if part.strip() else None for part in text.split(":")]
+    except ValueError:
+        bounds = []
+    if len(bounds) not in (2, 3) or bounds[2:] == [0]:
+        raise ValueError(f"--frames must be A:B or A:B:STEP, such as 0:20, not {text!r}")
+    return slice(*bounds)
+
+
+def parse_crop(text: str) -> tuple[int, int, int, int]:
+    try:
+        left, top, width, height = map(int, text.split(","))
+    except ValueError:
+        raise ValueError(f"--crop must be X,Y,W,H in pixels, such as 100,50,256,256, not {text!r}") from None
+    return left, top, width, height
+
+
+def find_device(name: str) -> "torch.device":
+    """The device of that name, once it has shown that it can hold a tensor."""
+    import torch
+
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise ValueError(f"--device must name a device, such as cpu, cuda or cuda:1, not {name!r}") from None
+    try:
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError):  # each backend has its own way of being absent
+        raise ValueError(f"the device {name!r} is not available here: use --device cpu") from None
+    return device

@@ -1,0 +1,50 @@
+"""What the command tells its user."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torchsr.pipeline import Result
+
+
+def complain(message: str) -> None:
+    """One line on stderr, above the progress bar if there is one."""
+    from tqdm import tqdm
+
+    tqdm.write(f"torchsr: {' '.join(map(str.strip, message.splitlines()))}", file=sys.stderr)
+
+
+def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """In place of `warnings.showwarning`, whose file name and source line mean nothing to a user."""
+    complain(f"warning: {message}")
+
+
+@contextmanager
+def progress_bar(*, quiet: bool) -> Iterator[Callable[[str, float], None]]:
+    """A `progress` callback that draws on stderr, if that is a terminal."""
+    from tqdm import tqdm
+
+    layout = "{desc:<16}{percentage:3.0f}% |{bar}| {elapsed}"
+    with tqdm(total=1, bar_format=layout, leave=False, disable=quiet or None) as bar:
+
+        def advance(stage: str, done: float) -> None:
+            bar.n = min(max(done, 0), 1)
+            bar.set_description_str(stage)
+
+        yield advance
+
+
+def print_summary(result: "Result", seconds: float, **more: str) -> None:
+    lines = {
+        "frames": f"{int(result.used.sum())} of {len(result.used)} used",
+        "motion": result.motion,
+        "noise": f"{result.noise:.3g}",
+        "time": f"{seconds:.1f} s",
+        **more,
+    }
+    text = "\n".join(f"{label:<8}{value}" for label, value in lines.items())
+    # A file's name may hold characters that the terminal's encoding lacks.
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
