@@ -83,8 +83,11 @@ class Motion(nn.Module):
 
         Each model's generators begin with those of the simpler models.
         """
-        rows = [[[entries.get((i, j), 0) for j in range(3)] for i in range(3)] for entries in cls._generators]
-        return torch.tensor(rows, dtype=torch.float64, device=device)
+        flat = [0] * (9 * len(cls._generators))
+        for index, entries in enumerate(cls._generators):
+            for (row, column), value in entries.items():
+                flat[9 * index + 3 * row + column] = value
+        return torch.tensor(flat, dtype=torch.float64, device=device).reshape(-1, 3, 3)
 
     @classmethod
     def increments(cls, steps: Tensor, frame_shape: Sequence[int]) -> Tensor:

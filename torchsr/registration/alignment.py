@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchsr.geometry import MOTION_MODELS, Homography, Motion, MotionEquations, centering_matrix
+from torchsr.registration.assessment import Assessment
 
 # A simpler model is refused when its misfit per dropped parameter, in variances, exceeds the first on
-# average or the second in any frame. Pure chance would give 1.
-_MEAN_MISFIT, _WORST_MISFIT = 4.0, 25.0
+# average or the second in any frame; chance gives 1. The average leaves out what all frames share, because
+# the reference's own noise and aliasing repeat in every pair.
+_MEAN_MISFIT, _WORST_MISFIT = 5.0, 30.0
 
 
 @dataclass(frozen=True)
@@ -20,22 +22,29 @@ class Alignment:
     Attributes:
         transforms: `(K, 3, 3)` float64.
         precision: `(K, 8, 8)`, the inverse covariance of steps of `Homography.increments` from there.
+        assessment: The verdict on these transforms, if the method has needed it already.
     """
 
     transforms: Tensor
     precision: Tensor
+    assessment: Assessment | None = None
 
 
 def simplest_model(alignment: Alignment, shape: Sequence[int]) -> type[Motion]:
     """The first model that explains all of these homographies to within their errors."""
-    for model in MOTION_MODELS.values():
-        if model is Homography:
-            break
-        offsets = _offsets(restrict(alignment, model, shape), alignment.transforms, shape)
-        misfit = (offsets.mT @ alignment.precision @ offsets) / (8 - len(model.generators("cpu")))
-        if not len(misfit) or (misfit.mean() < _MEAN_MISFIT and misfit.max() < _WORST_MISFIT):
-            break
-    return model
+    models = list(MOTION_MODELS.values())
+    sizes = [len(model.generators("cpu")) for model in models]
+    offsets = [_offsets(restrict(alignment, m, shape), alignment.transforms, shape) for m in models]
+    count = len(alignment.transforms)
+
+    def differ(simple: int, rich: int) -> bool:
+        gap = offsets[simple] - offsets[rich]
+        each, varying = (
+            g.mT @ alignment.precision @ g / (sizes[rich] - sizes[simple]) for g in (gap, gap - gap.mean(0))
+        )
+        return bool(each.max() > _WORST_MISFIT or (count > 2 and varying.sum() > _MEAN_MISFIT * (count - 1)))
+
+    return next(m for n, m in enumerate(models) if not any(differ(n, r) for r in range(n + 1, len(models))))
 
 
 def restrict(alignment: Alignment, model: type[Motion], shape: Sequence[int]) -> Tensor:

@@ -13,9 +13,10 @@ from torchsr.registration.alignment import Alignment, restrict, simplest_model
 from torchsr.registration.assessment import Assessment, assess
 from torchsr.registration.lucas_kanade import lucas_kanade
 from torchsr.registration.pyramid import Pyramid
+from torchsr.registration.recovery import align_with_recovery
 
 METHODS: dict[str, Callable[[Pyramid, int, type[Motion], Tensor | None], Alignment]] = {
-    "auto": lucas_kanade,
+    "auto": align_with_recovery,
     "lucas-kanade": lucas_kanade,
 }
 """The methods by name. Each takes the burst, the reference's index, the model, and a start or None."""
@@ -81,13 +82,15 @@ def register(
             return _motionless(burst, Translation.name if motion == "auto" else motion)
         if pyramid.flat[reference]:
             raise ValueError(
-                f"the reference, frame {reference} is blank: choose another, "
+                f"the reference, frame {reference}, is blank: choose another, "
                 f"such as reference={int(pyramid.flat.int().argmin())}"
             )
         model = MOTION_MODELS.get(motion, Homography)
         alignment = METHODS[method](pyramid, reference, model, start)
         index = torch.arange(len(burst), device=burst.device)
-        verdict = assess(pyramid, index, torch.full_like(index, reference), alignment.transforms)
+        verdict = alignment.assessment or assess(
+            pyramid, index, torch.full_like(index, reference), alignment.transforms
+        )
         moved = verdict.matched & (index != reference)
         found = Alignment(alignment.transforms[moved], alignment.precision[moved])
         transforms = _identities(burst)

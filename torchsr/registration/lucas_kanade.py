@@ -22,6 +22,7 @@ _PERSPECTIVE_SIDE = 40
 # A residual of this many times the root mean square has half the weight.
 _OUTLIER = 3.0
 _BLOCK = 12
+_NOTABLE_ZOOM = 0.05
 
 
 def lucas_kanade(pyramid: Pyramid, reference: int, model: type[Motion], start: Tensor | None) -> Alignment:
@@ -61,8 +62,9 @@ def _descend(
     precision = transforms.new_zeros(len(frames), 8, 8)
     moving = torch.arange(len(frames), device=frames.device)
     for _ in range(_MOST_STEPS):
+        zoomed = torch.linalg.det(transforms).abs().log().abs() > 2 * _NOTABLE_ZOOM
         groups = (moving[part] for part in level.chunks(len(moving)))
-        parts = [_linearize(level.overlay(frames[i], targets[i], transforms[i])) for i in groups]
+        parts = [_linearize(level.overlay(frames[i], targets[i], transforms[i]), zoomed[i]) for i in groups]
         hessian, gradient, scatter = (torch.cat(each) for each in zip(*parts, strict=True))
         steps = MotionEquations(hessian, gradient).solve(model, damping=_DAMPING).nan_to_num(0, 0, 0)
         length = steps.norm(dim=1, keepdim=True)
@@ -74,14 +76,16 @@ def _descend(
     return Alignment(level.to_frame(transforms), precision)
 
 
-def _linearize(overlay: Overlay) -> tuple[Tensor, Tensor, Tensor]:
+def _linearize(overlay: Overlay, zoomed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The Hessian, the gradient, and the variance of the gradient per unit of the Hessian."""
     residual = overlay.frames - overlay.warped
+    mean = overlay.frames.add_(overlay.warped).div_(4)
+    if zoomed.any():
+        residual -= _blur_difference(mean, residual, overlay.weights) * zoomed[:, None, None]
     square = residual.square()
     total = overlay.weights.sum((1, 2), keepdim=True).clamp_min(1e-12)
     limit = _OUTLIER**2 * (square * overlay.weights).sum((1, 2), keepdim=True) / total + 1e-8
     weights = overlay.weights / square.div_(limit).add_(1)
-    mean = overlay.frames.add_(overlay.warped).div_(4)
     along_x, along_y = slopes(mean)
     equations = MotionEquations.accumulate(along_x, along_y, residual, weights, brightness=mean)
     # Aliasing errs alike along a whole edge, so the scatter is taken between blocks, not between pixels.
@@ -89,3 +93,13 @@ def _linearize(overlay: Overlay) -> tuple[Tensor, Tensor, Tensor]:
     scatter = sum(block_sums(slope.mul_(residual), _BLOCK).square().sum(1) for slope in (along_x, along_y))
     stiffness = equations.hessian[:, 0, 0] + equations.hessian[:, 1, 1]
     return equations.hessian, equations.gradient, scatter / stiffness.clamp_min(1e-12) + 1e-8
+
+
+def _blur_difference(image: Tensor, residual: Tensor, weights: Tensor) -> Tensor:
+    """The part of the residual that comes from one view being sharper: a multiple of the Laplacian."""
+    laplacian = torch.zeros_like(image)
+    neighbors = image[:, :-2, 1:-1] + image[:, 2:, 1:-1] + image[:, 1:-1, :-2] + image[:, 1:-1, 2:]
+    laplacian[:, 1:-1, 1:-1] = neighbors - 4 * image[:, 1:-1, 1:-1]
+    weighted = laplacian * weights
+    fit, energy = ((weighted * other).sum((1, 2), keepdim=True) for other in (residual, laplacian))
+    return laplacian * (fit / energy.clamp_min(1e-12))

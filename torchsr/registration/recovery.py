@@ -1,0 +1,104 @@
+"""The default method: Lucas-Kanade, then slower searches for only those frames that fit badly."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsr.geometry import Affine, Motion
+from torchsr.registration.alignment import Alignment
+from torchsr.registration.assessment import Assessment, assess
+from torchsr.registration.correlation import find_shifts, find_similarities
+from torchsr.registration.features import match_features
+from torchsr.registration.lucas_kanade import lucas_kanade, refine
+from torchsr.registration.pyramid import Pyramid
+
+# Between these two agreements, a frame is doubted if it disagrees this many times more than its peers.
+_POOR_AGREEMENT, _GOOD_AGREEMENT = 0.5, 0.9
+_PEER_FACTOR = 3.0
+# A chain may step over this many frames that match nothing.
+_LONGEST_GAP = 2
+
+
+def align_with_recovery(
+    pyramid: Pyramid, reference: int, model: type[Motion], start: Tensor | None
+) -> Alignment:
+    """Align every frame to the reference, however far it has turned or zoomed."""
+    best = _Best(pyramid, reference, model, lucas_kanade(pyramid, reference, model, start))
+    if len(pyramid.levels) > 1:
+        # Coarse levels are led astray by broad changes of light, such as a cloud: try without them.
+        unsure = best.movable & (best.assessment.agreement < _GOOD_AGREEMENT)
+        best.improve(lambda frames: find_shifts(pyramid, frames, best.targets[frames]), unsure, coarsest=0)
+    best.improve(lambda frames: _chain(pyramid, frames, reference, best.transforms), best.doubtful())
+    best.improve(lambda frames: find_similarities(pyramid, frames, reference), best.doubtful())
+    best.improve(lambda frames: match_features(pyramid, frames, reference), best.doubtful())
+    return Alignment(best.transforms, best.precision, best.assessment)
+
+
+class _Best:
+    """The best alignment of each frame so far."""
+
+    def __init__(self, pyramid: Pyramid, reference: int, model: type[Motion], first: Alignment) -> None:
+        self.pyramid, self.model = pyramid, model
+        self.transforms, self.precision = first.transforms, first.precision
+        index = torch.arange(len(pyramid.flat), device=pyramid.flat.device)
+        self.targets = torch.full_like(index, reference)
+        self.movable = ~pyramid.flat & (index != reference)
+        self.assessment = assess(pyramid, index, self.targets, self.transforms)
+
+    def doubtful(self) -> Tensor:
+        """Which frames may be in a false minimum, `(K,)` bool."""
+        agreement, matched = self.assessment.agreement, self.assessment.matched
+        peers = agreement[self.movable & matched]
+        # The better peers set the standard, since most of a burst may be wrong. One frame has no peers.
+        standard = peers.quantile(0.75) if len(peers) > 1 else 1
+        worse = (agreement < _GOOD_AGREEMENT) & (1 - agreement > _PEER_FACTOR * (1 - standard))
+        return self.movable & (worse | ~matched | (agreement < _POOR_AGREEMENT))
+
+    def improve(
+        self, guess: Callable[[Tensor], Tensor], which: Tensor, *, coarsest: int | None = None
+    ) -> None:
+        """Descend from the transforms that `guess` gives for these frames, and keep what fits better."""
+        frames = which.nonzero()[:, 0]
+        if not len(frames):
+            return
+        starts = guess(frames)
+        guessed = starts.isfinite().flatten(1).all(1)
+        frames, starts = frames[guessed], starts[guessed]
+        if not len(frames):
+            return
+        found = refine(self.pyramid, frames, self.targets[frames], self.model, starts, coarsest=coarsest)
+        new, old = assess(self.pyramid, frames, self.targets[frames], found.transforms), self.assessment
+        better = new.agreement + new.matched > (old.agreement + old.matched)[frames]
+        for kept, offered in (
+            (self.transforms, found.transforms),
+            (self.precision, found.precision),
+            (old.agreement, new.agreement),
+            (old.residual, new.residual),
+            (old.matched, new.matched),
+        ):
+            kept[frames[better]] = offered[better]
+
+
+def _chain(pyramid: Pyramid, frames: Tensor, reference: int, known: Tensor) -> Tensor:
+    """Reach each of `frames` through its neighbors on the reference's side; NaN where the chain breaks."""
+    links: dict[int, tuple[int, Tensor]] = {}
+    unlinked = frames
+    for distance in range(1, _LONGEST_GAP + 2):
+        # A link to the reference itself would repeat what has been tried.
+        unlinked = unlinked[(unlinked - reference).abs() > distance]
+        if not len(unlinked):
+            break
+        neighbors = unlinked - distance * (unlinked - reference).sign()
+        shifts = find_shifts(pyramid, unlinked, neighbors)
+        finest = min(1, len(pyramid.levels) - 1)
+        steps = refine(pyramid, unlinked, neighbors, Affine, shifts, finest=finest).transforms
+        matched = assess(pyramid, unlinked, neighbors, steps).matched
+        ends = zip(neighbors[matched].tolist(), steps[matched], strict=True)
+        links.update(zip(unlinked[matched].tolist(), ends, strict=True))
+        unlinked = unlinked[~matched]
+    chained = known.index_fill(0, frames, torch.nan)
+    for frame in sorted(links, key=lambda frame: abs(frame - reference)):
+        neighbor, step = links[frame]
+        chained[frame] = chained[neighbor] @ step
+    return chained[frames]
