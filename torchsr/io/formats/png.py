@@ -62,7 +62,7 @@ def encode(path: Path, samples: np.ndarray, profile: bytes | None, software: str
 
 def _metadata(path: Path) -> dict[bytes, bytes]:
     """The chunks that describe the image, wherever they lie; seeks past the pixels."""
-    chunks = {}
+    chunks: dict[bytes, bytes] = {}
     with path.open("rb") as file:
         if file.read(8) != _SIGNATURE:
             raise ValueError("it is not a PNG image")

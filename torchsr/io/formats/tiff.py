@@ -33,7 +33,8 @@ def decode(headers: Sequence[Header]) -> Iterator[Pixels]:
             if len(parts) == 1:
                 yield parts[0]
             else:
-                alpha = np.minimum.reduce([part.alpha for part in parts]) if header.has_alpha else None
+                alphas = [part.alpha for part in parts if part.alpha is not None]
+                alpha = np.min(alphas, 0) if alphas else None
                 yield Pixels(np.concatenate([part.color for part in parts], 2), parts[0].white, alpha)
 
 
@@ -63,7 +64,7 @@ def _check_complete(tiff: Any) -> None:
     """tifffile reads what is left of a cut file, which would pass for a shorter burst."""
     file, layout = tiff.filehandle, tiff.tiff
     complete = len(tiff.pages) > 0
-    if complete:
+    if complete and not tiff.is_scanimage:  # whose chain of pages tifffile does not follow
         file.seek(tiff.pages.next_page_offset)
         complete = not any(file.read(layout.offsetsize))
     for page in tiff.pages if complete else ():

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from torchsr.io.frame import Format, Header, Pixels, Request, split_alpha
+from torchsr.io.formats.video_color import bit_depth, has_alpha, is_gray, to_pixels
+from torchsr.io.frame import Format, Header, Pixels, Request
 
 # FFmpeg picks a container by content, and some (playlists, scripts) would open other files or URLs.
 _LOCAL_ONLY = {
@@ -16,7 +17,7 @@ _LOCAL_ONLY = {
     "protocol_whitelist": "none",
 }
 _SUFFIXES = ".mp4 .m4v .mov .avi .mkv .webm .mpg .mpeg .mts .m2ts .ts .wmv .flv .ogv .3gp .y4m"
-_LIMITED_RANGE = 1
+_MATROSKA_BOXES = (b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67")  # header, segment
 # The signs of a display matrix's linear part, as an EXIF orientation.
 _ORIENTATIONS = {
     (-1, 0, 0, 1): 2,
@@ -40,24 +41,28 @@ def inspect(path: Path, request: Request) -> list[Header]:
     header = Header(
         path,
         (first.height, first.width, 3),
-        bit_depth=max(8, *(component.bits for component in layout.components)),
-        has_alpha=_has_alpha(layout),
+        bit_depth=bit_depth(layout),
+        has_alpha=has_alpha(layout),
         orientation=_orientation(first),
         profile=_side_data(first, "ICC_PROFILE"),
     )
     headers = [replace(header, index=index, address=time) for index, time in enumerate(times)]
-    if _is_gray(layout) or _is_colorless(sorted(headers[request.frames], key=lambda each: each.index or 0)):
+    if is_gray(layout) or _is_colorless(sorted(headers[request.frames], key=lambda each: each.index or 0)):
         return [replace(each, stored_shape=(first.height, first.width, 1)) for each in headers]
     return headers
 
 
 def decode(headers: Sequence[Header]) -> Iterator[Pixels]:
+    for header, pixels in zip(headers, _decode_as_found(headers), strict=True):
+        shape = (*pixels.color.shape[:2], header.stored_shape[2])
+        yield replace(pixels, color=np.broadcast_to(pixels.color, shape))
+
+
+def _decode_as_found(headers: Sequence[Header]) -> Iterator[Pixels]:
     from av.video.reformatter import VideoReformatter
 
     converter = VideoReformatter()
-    for header, frame in zip(headers, _frames(headers), strict=True):
-        pixels = _pixels(frame, header, converter)
-        yield replace(pixels, color=pixels.color[..., : header.stored_shape[2]])
+    return (to_pixels(frame, converter) for frame in _frames(headers))
 
 
 @contextmanager
@@ -77,30 +82,26 @@ def _open(path: Path) -> Iterator[Any]:
             yield stream
 
 
-def _frame_times(stream: Any) -> list[int | None]:
-    """Each frame's time stamp, or None where it cannot be sought; from packets, without decoding."""
+def _frame_times(stream: Any) -> list[Any]:
+    """Each frame's time stamp, or None where frames must be found by counting."""
     container = stream.container
-    times, stored, end, cut = [], 0, 0.0, False
-    for packet in container.demux():
-        if not packet.size:
-            continue
-        if packet.pts is not None:
-            end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
-        if packet.stream.index == stream.index:
-            stored, cut, last = stored + 1, packet.is_corrupt, packet.dts
-            if not packet.is_discard and (times or stored > 1 or packet.is_keyframe or _is(stream, "avi")):
+    if not any(_is(stream, indexed) for indexed in ("avi", "mov", "matroska")):
+        return [None for _ in container.decode(stream)]  # elsewhere a packet need not be a frame
+    times, stored, cut, start = [], 0, False, None
+    for packet in container.demux(stream):
+        if packet.size:
+            stored, cut = stored + 1, packet.is_corrupt
+            if start is None and packet.is_keyframe:
+                start = packet.pts
+            if not packet.is_discard:
                 times.append(packet.pts)
-    if _is(stream, "avi"):  # its count includes dropped frames, which leave a gap in time
-        cut |= bool(stored) and last + 1 < stream.frames and _ends_early(stream)
-    elif _is(stream, "mov"):
-        cut |= stored < stream.frames and _ends_early(stream)
-    elif _is(stream, "matroska") and container.duration:
-        cut |= end < container.duration / 1e6 - 1.5 / float(stream.average_rate or 1)
-    if cut:
+    # Either sign alone is harmless: whole files drop frames, and some end in junk.
+    if cut or (not 0 < stream.frames <= stored and _ends_early(stream)):
         raise ValueError("the file is truncated")
-    if (_is(stream, "mov") or _is(stream, "matroska")) and len(set(times) - {None}) == len(times):
-        return sorted(times)
-    return [None] * len(times)
+    if _is(stream, "avi") or start is None or len(set(times) - {None}) < len(times):
+        return [None] * len(times)
+    # What precedes the first key frame of a trimmed video cannot be decoded.
+    return sorted(time for time in times if time >= start)
 
 
 def _is(stream: Any, container: str) -> bool:
@@ -108,19 +109,28 @@ def _is(stream: Any, container: str) -> bool:
 
 
 def _ends_early(stream: Any) -> bool:
-    """Whether an AVI or MP4 file ends inside one of its outermost boxes: trimmed files also lack frames."""
+    """Whether the file ends inside one of its container's outermost boxes."""
     path = Path(stream.container.name)
     size, position = path.stat().st_size, 0
     with path.open("rb") as file:
-        while position + 8 <= size:
+        while position + 16 <= size:
             file.seek(position)
-            box = file.read(16)
-            if _is(stream, "avi"):
-                length = 8 + int.from_bytes(box[4:8], "little")
-            else:
-                length = int.from_bytes(box[8:] if box[:4] == b"\0\0\0\1" else box[:4], "big")
-            position += length or size - position
+            position += _box_length(file.read(16), stream) or size - position
     return position > size
+
+
+def _box_length(start: bytes, stream: Any) -> int:
+    """The length of the box that begins with these bytes; 0 for one that runs to the end of the file."""
+    if _is(stream, "avi"):
+        return 8 + int.from_bytes(start[4:8], "little")
+    if _is(stream, "mov"):
+        return int.from_bytes(start[8:] if start[:4] == b"\0\0\0\1" else start[:4], "big")
+    if start[:4] not in _MATROSKA_BOXES:
+        return 0
+    width = 9 - start[4].bit_length()  # leading zeros give the number of bytes, and all ones mean unknown
+    unknown = (1 << 7 * width) - 1
+    length = int.from_bytes(start[4 : 4 + width], "big") & unknown
+    return 0 if length == unknown else 4 + width + length
 
 
 def _frames(headers: Sequence[Header]) -> Iterator[Any]:
@@ -161,35 +171,9 @@ def _frames_from(header: Header) -> Any:
             yield (index if header.address is None else frame.pts), frame
 
 
-def _has_alpha(layout: Any) -> bool:
-    return not layout.has_palette and any(component.is_alpha for component in layout.components)
-
-
-def _is_gray(layout: Any) -> bool:
-    return layout.name.startswith("gray")
-
-
 def _is_colorless(headers: Sequence[Header]) -> bool:
     """Most codecs store gray as color. This stops at the first frame that has any."""
-    return all((pixels.color[..., 1:] == pixels.color[..., :1]).all() for pixels in decode(headers))
-
-
-def _pixels(frame: Any, header: Header, converter: Any) -> Pixels:
-    from av.video.reformatter import Interpolation
-
-    if frame.format.name in ("gray", "gray10le", "gray12le", "gray16le"):
-        gray = frame.to_ndarray()[..., None]
-        if frame.color_range != _LIMITED_RANGE:
-            return Pixels(gray, 2**header.bit_depth - 1)
-        step = 2 ** (header.bit_depth - 8)
-        return Pixels(gray.clip(16 * step, 235 * step) - 16 * step, 219 * step)
-    layout = (("rgb24", "rgba"), ("rgb48le", "rgba64le"))[header.bit_depth > 8][header.has_alpha]
-    # FFmpeg's default repeats chroma samples and rounds carelessly.
-    careful = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
-    converted = converter.reformat(
-        frame, format=layout, interpolation=careful, src_color_range=frame.color_range, dst_color_range="JPEG"
-    )
-    return split_alpha(converted.to_ndarray())
+    return all(pixels.color.shape[2] == 1 for pixels in _decode_as_found(headers))
 
 
 def _side_data(frame: Any, name: str) -> bytes | None:

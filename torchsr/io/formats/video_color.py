@@ -1,0 +1,75 @@
+"""A decoded video frame as gray or RGB."""
+
+from typing import Any
+
+import numpy as np
+
+from torchsr.io.frame import Pixels, split_alpha
+
+_LIMITED_RANGE, _FULL_RANGE = 1, 2
+# The shares of red and blue in luma, by FFmpeg's color space code.
+_BT601, _BT709, _BT2020 = (0.299, 0.114), (0.2126, 0.0722), (0.2627, 0.0593)
+_LUMA_SHARES = {1: _BT709, 4: (0.30, 0.11), 7: (0.212, 0.087), 9: _BT2020, 10: _BT2020}
+
+
+def bit_depth(layout: Any) -> int:
+    return max(8, *(component.bits for component in layout.components))
+
+
+def has_alpha(layout: Any) -> bool:
+    return not layout.has_palette and any(component.is_alpha for component in layout.components)
+
+
+def is_gray(layout: Any) -> bool:
+    return layout.name.startswith(("gray", "mono", "ya"))
+
+
+def to_pixels(frame: Any, converter: Any) -> Pixels:
+    """One channel if the frame has no color, and three otherwise; `converter` is a `VideoReformatter`."""
+    layout = frame.format
+    bits, alpha = bit_depth(layout), has_alpha(layout)
+    if layout.name.startswith("gray") and bits <= 16:
+        gray = frame.to_ndarray()[..., None]
+        if frame.color_range != _LIMITED_RANGE:
+            return Pixels(gray, 2**bits - 1)
+        return Pixels(_luma(gray, bits, full=False).clip(0, 1), 1)
+    if not (layout.is_rgb or layout.has_palette or is_gray(layout)):
+        return _from_yuv(frame, converter)
+    packed = (("rgb24", "rgba"), ("rgb48le", "rgba64le"))[bits > 8][alpha]
+    pixels = split_alpha(converter.reformat(frame, format=packed).to_ndarray())
+    first = pixels.color[..., :1]
+    return Pixels(first, pixels.white, pixels.alpha) if (pixels.color == first).all() else pixels
+
+
+def _from_yuv(frame: Any, converter: Any) -> Pixels:
+    """FFmpeg only enlarges the chroma: its RGB is rounded to 8 bits, or 0.4 % too dark at 16."""
+    bits, alpha = bit_depth(frame.format), has_alpha(frame.format)
+    from_jpeg = frame.format.name.startswith("yuvj")
+    full = from_jpeg or frame.color_range == _FULL_RANGE
+    color_range = _FULL_RANGE if full else _LIMITED_RANGE
+    planar = converter.reformat(
+        frame,
+        format=f"yuv{'a' * alpha}{'j' * from_jpeg}444p" + (f"{bits}le" if bits > 8 else ""),
+        interpolation="BILINEAR",
+        src_color_range=color_range,
+        dst_color_range=color_range,
+    )
+    planes = [
+        np.frombuffer(plane, "<u2" if bits > 8 else "u1").reshape(plane.height, -1)[:, : plane.width]
+        for plane in planar.planes
+    ]
+    luma, opacity = _luma(planes[0], bits, full), planes[3] if alpha else None
+    neutral, span = 2 ** (bits - 1), 2**bits - 1 if full else 224 << (bits - 8)
+    if all((plane == neutral).all() for plane in planes[1:3]):
+        return Pixels(luma.clip(0, 1)[..., None], 1, opacity)
+    red, blue = _LUMA_SHARES.get(frame.colorspace, _BT601)
+    more_blue = np.subtract(planes[1], neutral, dtype=np.float32) * (2 * (1 - blue) / span)
+    more_red = np.subtract(planes[2], neutral, dtype=np.float32) * (2 * (1 - red) / span)
+    color = np.stack([more_red, (red * more_red + blue * more_blue) / (red + blue - 1), more_blue])
+    color += luma
+    return Pixels(color.clip(0, 1, out=color).transpose(1, 2, 0), 1, opacity)
+
+
+def _luma(stored: np.ndarray, bits: int, full: bool) -> np.ndarray:
+    black, span = (0, 2**bits - 1) if full else (16 << (bits - 8), 219 << (bits - 8))
+    return np.subtract(stored, black, dtype=np.float32) / span
