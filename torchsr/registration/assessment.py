@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsr.geometry import centering_matrix
-from torchsr.registration.pyramid import Level, Pyramid, block_sums, slopes
+from torchsr.registration.pyramid import Level, Pyramid, block_sums, laplacian, slopes
 
 # Frames match when their slopes correlate this well, or less well but in too many places for chance.
 _CLEAR_AGREEMENT = 0.85
@@ -62,7 +62,10 @@ def _measure(level: Level, frames: Tensor, targets: Tensor, transforms: Tensor) 
             for a, b in ((own, other), (own, own), (other, other))
         )
         agreement = products.sum((1, 2)) / (squares[0].sum((1, 2)) * squares[1].sum((1, 2))).sqrt()
-        votes = block_sums(products, _BLOCK).sign()
+        # Blocks vote on curvature: slopes would agree all over any two skies that brighten the same way.
+        detail = laplacian(overlay.frames).mul_(laplacian(overlay.warped)).mul_(weights)
+        votes = block_sums(detail, _BLOCK)
+        votes = votes.sign() * votes.abs() ** 0.25
         significance = votes.sum(1) / votes.norm(dim=1)
         area = weights.sum((1, 2))
         correlation = (overlay.frames * overlay.warped * weights).sum((1, 2)) / area

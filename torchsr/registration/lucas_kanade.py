@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsr.geometry import Affine, Homography, Motion, MotionEquations
 from torchsr.registration.alignment import Alignment
 from torchsr.registration.correlation import find_shifts
-from torchsr.registration.pyramid import Level, Overlay, Pyramid, block_sums, slopes
+from torchsr.registration.pyramid import Level, Overlay, Pyramid, block_sums, laplacian, slopes
 
 # A level is finished by a step below this many of its pixels; what remains is several times smaller.
 _FINE_TOLERANCE, _COARSE_TOLERANCE = 0.05, 0.15
@@ -19,10 +19,12 @@ _LONGEST_STEP = 2.0
 _DAMPING = 1e-4
 # Fewer pixels than this to a side hardly determine perspective.
 _PERSPECTIVE_SIDE = 40
-# A residual of this many times the root mean square has half the weight.
-_OUTLIER = 3.0
+# A residual of this many times the mean absolute one has a quarter of the weight (Geman and McClure).
+_OUTLIER = 8.0
 _BLOCK = 12
-_NOTABLE_ZOOM = 0.05
+# Below these, differences of sharpness and the slopes of noise are not worth a pass over the pixels.
+_NOTABLE_ZOOM, _NOTABLE_NOISE = 0.05, 0.15
+_NOISY_SHARE = 0.3
 
 
 def lucas_kanade(pyramid: Pyramid, reference: int, model: type[Motion], start: Tensor | None) -> Alignment:
@@ -46,60 +48,80 @@ def refine(
 ) -> Alignment:
     """Improve `start`, the maps `(n, 3, 3)` from the frames of these indices to their targets."""
     transforms = model.nearest(start, pyramid.shape)
+    precision = transforms.new_zeros(len(frames), 8, 8)
     for index in range(len(pyramid.levels) - 1 if coarsest is None else coarsest, finest - 1, -1):
         level = pyramid.levels[index]
         hold_perspective = model is Homography and index > 0 and min(level.shape) < _PERSPECTIVE_SIDE
         tolerance = _COARSE_TOLERANCE if index else _FINE_TOLERANCE
-        found = _descend(level, frames, targets, Affine if hold_perspective else model, transforms, tolerance)
-        transforms = found.transforms
-    return found
+        found, noisy = _descend(
+            level, frames, targets, Affine if hold_perspective else model, transforms, tolerance
+        )
+        offered = found.precision / 4**index
+        # Where noise drowns a level's detail, the level above knew better.
+        keep = (noisy & (_shift_stiffness(precision) > _shift_stiffness(offered)))[:, None, None]
+        transforms, precision = transforms.where(keep, found.transforms), precision.where(keep, offered)
+    return Alignment(transforms, precision)
 
 
 def _descend(
     level: Level, frames: Tensor, targets: Tensor, model: type[Motion], start: Tensor, tolerance: float
-) -> Alignment:
+) -> tuple[Alignment, Tensor]:
+    """The alignment, with its precision in this level's pixels, and which frames are mostly noise here."""
     transforms = level.from_frame(start)
-    precision = transforms.new_zeros(len(frames), 8, 8)
+    hessian, noise = transforms.new_zeros(2, len(frames), 8, 8)
+    scatter = transforms.new_ones(len(frames))
     moving = torch.arange(len(frames), device=frames.device)
     for _ in range(_MOST_STEPS):
         zoomed = torch.linalg.det(transforms).abs().log().abs() > 2 * _NOTABLE_ZOOM
         groups = (moving[part] for part in level.chunks(len(moving)))
         parts = [_linearize(level.overlay(frames[i], targets[i], transforms[i]), zoomed[i]) for i in groups]
-        hessian, gradient, scatter = (torch.cat(each) for each in zip(*parts, strict=True))
-        steps = MotionEquations(hessian, gradient).solve(model, damping=_DAMPING).nan_to_num(0, 0, 0)
+        gradient, hessian[moving], noise[moving], scatter[moving] = map(torch.cat, zip(*parts, strict=True))
+        steps = MotionEquations(hessian[moving], gradient).solve(model, damping=_DAMPING).nan_to_num(0, 0, 0)
         length = steps.norm(dim=1, keepdim=True)
         transforms[moving] @= model.increments(steps / (length / _LONGEST_STEP).clamp_min(1), level.shape)
-        precision[moving] = hessian / scatter[:, None, None]
         moving = moving[length[:, 0] > tolerance]
         if not len(moving):
             break
-    return Alignment(level.to_frame(transforms), precision)
+    # The slopes of noise add to the Hessian, and to the gradient's variance, but hold nothing in place.
+    signal = hessian - noise
+    precision = signal @ torch.linalg.pinv(hessian, hermitian=True) @ signal / scatter[:, None, None]
+    noisy = _shift_stiffness(noise) > _NOISY_SHARE * _shift_stiffness(hessian)
+    return Alignment(level.to_frame(transforms), precision), noisy
 
 
-def _linearize(overlay: Overlay, zoomed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The Hessian, the gradient, and the variance of the gradient per unit of the Hessian."""
+def _linearize(overlay: Overlay, zoomed: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The gradient, the Hessian, its part that noise made, and the gradient's variance per unit of Hessian."""
     residual = overlay.frames - overlay.warped
     mean = overlay.frames.add_(overlay.warped).div_(4)
     if zoomed.any():
         residual -= _blur_difference(mean, residual, overlay.weights) * zoomed[:, None, None]
-    square = residual.square()
     total = overlay.weights.sum((1, 2), keepdim=True).clamp_min(1e-12)
-    limit = _OUTLIER**2 * (square * overlay.weights).sum((1, 2), keepdim=True) / total + 1e-8
-    weights = overlay.weights / square.div_(limit).add_(1)
+    typical = residual.abs().mul_(overlay.weights).sum((1, 2), keepdim=True) / total + 1e-5
+    weights = overlay.weights / (residual / (_OUTLIER * typical)).square_().add_(1).square_()
     along_x, along_y = slopes(mean)
     equations = MotionEquations.accumulate(along_x, along_y, residual, weights, brightness=mean)
+    stiffness = _shift_stiffness(equations.hessian).clamp_min(1e-12)
+
+    noise = torch.zeros_like(equations.hessian)
+    notable = (total * typical.square()).flatten() > _NOTABLE_NOISE * stiffness
+    if notable.any():
+        rough = MotionEquations.accumulate(*slopes(residual / 4), residual, weights)
+        noise = rough.hessian * notable[:, None, None]
+
     # Aliasing errs alike along a whole edge, so the scatter is taken between blocks, not between pixels.
     residual *= weights
-    scatter = sum(block_sums(slope.mul_(residual), _BLOCK).square().sum(1) for slope in (along_x, along_y))
-    stiffness = equations.hessian[:, 0, 0] + equations.hessian[:, 1, 1]
-    return equations.hessian, equations.gradient, scatter / stiffness.clamp_min(1e-12) + 1e-8
+    side = min(_BLOCK, max(3, min(residual.shape[1:]) // 6))
+    scatter = sum(block_sums(slope.mul_(residual), side).square().sum(1) for slope in (along_x, along_y))
+    return equations.gradient, equations.hessian, noise, scatter / stiffness + typical.flatten().square()
+
+
+def _shift_stiffness(matrices: Tensor) -> Tensor:
+    return matrices[:, 0, 0] + matrices[:, 1, 1]
 
 
 def _blur_difference(image: Tensor, residual: Tensor, weights: Tensor) -> Tensor:
     """The part of the residual that comes from one view being sharper: a multiple of the Laplacian."""
-    laplacian = torch.zeros_like(image)
-    neighbors = image[:, :-2, 1:-1] + image[:, 2:, 1:-1] + image[:, 1:-1, :-2] + image[:, 1:-1, 2:]
-    laplacian[:, 1:-1, 1:-1] = neighbors - 4 * image[:, 1:-1, 1:-1]
-    weighted = laplacian * weights
-    fit, energy = ((weighted * other).sum((1, 2), keepdim=True) for other in (residual, laplacian))
-    return laplacian * (fit / energy.clamp_min(1e-12))
+    curvature = laplacian(image)
+    weighted = curvature * weights
+    fit, energy = ((weighted * other).sum((1, 2), keepdim=True) for other in (residual, curvature))
+    return curvature * (fit / energy.clamp_min(1e-12))

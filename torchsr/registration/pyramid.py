@@ -30,6 +30,12 @@ def slopes(images: Tensor) -> tuple[Tensor, Tensor]:
     return along_x, along_y
 
 
+def laplacian(images: Tensor) -> Tensor:
+    """The five-point Laplacian of `(K, H, W)`; zero on the rim."""
+    neighbors = (images[:, :-2, 1:-1] + images[:, 2:, 1:-1]).add_(images[:, 1:-1, :-2])
+    return F.pad(neighbors.add_(images[:, 1:-1, 2:]).sub_(images[:, 1:-1, 1:-1], alpha=4), (1, 1, 1, 1))
+
+
 def block_sums(values: Tensor, side: int) -> Tensor:
     """Sums of `(K, H, W)` over squares of `side` pixels, `(K, blocks)`; a remainder is left out."""
     count, height, width = values.shape
