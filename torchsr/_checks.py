@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,8 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def as_frames(frames: Any) -> Tensor:
     """A tensor, an array or a list of frames as a float burst, `(K, C, H, W)`."""
+    if isinstance(frames, str | PathLike):
+        raise TypeError("frames is a path: open it first, with torchsr.open_burst(path)")
     if isinstance(frames, list | tuple):
         if not frames:
             raise ValueError("frames is empty: pass at least one frame")
@@ -76,6 +79,22 @@ def as_mask(mask: Any, frames: Tensor) -> Tensor | None:
         finite = frames.isfinite().all(1)
         counts = finite if counts is None else counts & finite
     return None if counts is None or counts.all() else counts
+
+
+def read_burst(
+    frames: Any, mask: Any, device: torch.device | str | None = None
+) -> tuple[Tensor, Tensor | None]:
+    """The pixels of anything that stands for a burst, and which of them count for the caller and the files."""
+    stored = None
+    if hasattr(frames, "read_mask"):
+        frames, stored = frames.read(), frames.read_mask()
+    burst = as_frames(frames).to(device)
+    counts = as_mask(mask, burst)
+    if stored is not None:
+        counts = stored.to(burst.device) if counts is None else counts & stored.to(burst.device)
+    if counts is not None and not counts.any():
+        raise ValueError("no pixel counts: the mask is false, or the frames are NaN, everywhere")
+    return burst, counts
 
 
 def as_transforms(transforms: Any, count: int | None = None, name: str = "transforms") -> Tensor:

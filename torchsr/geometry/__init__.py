@@ -2,6 +2,7 @@
 
 from torchsr.geometry.grid import (
     centering_matrix,
+    jacobians,
     pixel_grid,
     rebase,
     resize_matrix,
@@ -20,6 +21,7 @@ from torchsr.geometry.motion import (
     Similarity,
     Translation,
 )
+from torchsr.geometry.resizing import resize_area
 from torchsr.geometry.splines import sample_spline, spline_coefficients
 
 __all__ = [
@@ -32,8 +34,10 @@ __all__ = [
     "Similarity",
     "Translation",
     "centering_matrix",
+    "jacobians",
     "pixel_grid",
     "rebase",
+    "resize_area",
     "resize_matrix",
     "sample_spline",
     "scaled_shape",

@@ -1,5 +1,7 @@
 """Small filters on the last two axes, each with its exact transpose."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -28,6 +30,17 @@ def correlate_transposed(image: Tensor, kernel: Tensor) -> Tensor:
     """The transpose of `correlate`: a full convolution."""
     y, x = (side - 1 for side in kernel.shape)
     return correlate(F.pad(image, (x, x, y, y)), kernel.flip(0, 1))
+
+
+def gaussian_taps(sigma: Tensor, *, reach: float = 3.5) -> Tensor:
+    """A 1-D Gaussian out to `reach` sigmas, with a sum of 1 and a variance of exactly `sigma²` cells."""
+    radius = math.ceil(reach * abs(float(sigma.detach())))
+    offsets = torch.arange(-radius, radius + 1, dtype=sigma.dtype, device=sigma.device)
+    taps = torch.softmax(-(offsets**2) / (2 * sigma**2 + 1e-12), 0)
+    # A narrow Gaussian falls between the samples: a three-tap blur makes up the variance that it lacks.
+    lack = sigma**2 - (taps * offsets**2).sum()
+    make_up = torch.stack([lack / 2, 1 - lack, lack / 2])
+    return correlate(F.pad(taps, (2, 2))[None], make_up[None])[0]
 
 
 def box_sum(image: Tensor, size: int) -> Tensor:

@@ -53,7 +53,7 @@ def resize_matrix(
 
 
 def centering_matrix(shape: Sequence[int], *, device: torch.device | str | None = None) -> Tensor:
-    """The `(3, 3)` map from pixels to coordinates that are 0 at the center and ±1 at the longer side's ends."""
+    """The `(3, 3)` map from pixels to coordinates: 0 at the center, ±1 at the longer side's ends."""
     height, width = shape
     radius = max(height, width) / 2
     rows = [[1, 0, (1 - width) / 2], [0, 1, (1 - height) / 2], [0, 0, radius]]
@@ -73,3 +73,12 @@ def rebase(transforms: Tensor, reference: int) -> Tensor:
     rebased = rebased / rebased[:, 2:, 2:]
     rebased[reference] = torch.eye(3, dtype=transforms.dtype, device=transforms.device)
     return rebased
+
+
+def jacobians(transforms: Tensor, frame_shape: Sequence[int]) -> Tensor:
+    """The local linear maps at a frame's corners, edge midpoints and center, `(K, 3, 3, 2, 2)`."""
+    height, width = frame_shape
+    points = pixel_grid((3, 3), device=transforms.device) * transforms.new_tensor([width - 1, height - 1]) / 2
+    half_steps = torch.eye(2, dtype=torch.float64, device=transforms.device) / 2
+    ahead, behind = (transform_points(transforms, points[:, :, None] + h) for h in (half_steps, -half_steps))
+    return (ahead - behind).mT

@@ -1,0 +1,29 @@
+"""Noise from the residual of a fit, allowing for the share of it that the fit has absorbed."""
+
+import torch
+from torch import Tensor
+
+
+def leverage(data: Tensor, prior: Tensor, unknowns_per_sample: float | Tensor) -> Tensor:
+    """The degrees of freedom of a regularized fit, as a share `h` of its samples; the noise's variance is
+    then the mean squared residual over `1 - h`.
+
+    For samples at random places, `h = unknowns_per_sample · mean((1 - h) data / ((1 - h) data + prior))`.
+    The factor `1 - h` on the right is the loss to aliasing, and keeps `h` below 1 however few the frames.
+
+    Args:
+        data: The data term's curvature at each of `F` frequencies, `(..., F)`.
+        prior: The prior's, `(..., F)`.
+        unknowns_per_sample: How many unknowns those frequencies stand for, per sample.
+
+    Returns:
+        `h`, of shape `(...)`.
+    """
+    ratio = prior / data.clamp(min=torch.finfo(data.dtype).tiny ** 0.5)
+    # The right side is concave in 1 - h, so Newton's method climbs to the root from 0 without overshooting.
+    free = torch.zeros_like(ratio[..., :1])
+    for _ in range(12):
+        inverse = 1 / (free + ratio + 1e-12)
+        excess = free - 1 + unknowns_per_sample * (free * inverse).mean(-1, keepdim=True)
+        free = free - excess / (1 + unknowns_per_sample * (ratio * inverse**2).mean(-1, keepdim=True))
+    return 1 - free[..., 0].clamp(1e-3, 1)

@@ -1,0 +1,96 @@
+"""A Gaussian prior that smooths along the edges of a guide image and not across them."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from torchsr.geometry.filtering import correlate, extend_edges, gaussian_taps
+from torchsr.geometry.stencil import Stencil
+
+# Chosen on scikit-image's photographs, across noise levels, frame counts and blurs. Lengths are in frame pixels.
+_POOLING_SIGMA = 0.25
+_FLAT_SHARE = 0.012
+_NOISE_SHARE = 0.1
+_ALONG_EDGE_SHARE = 0.035
+_CURVATURE = 0.02
+
+
+class SteeredSmoothness(nn.Module):
+    """`½ Σ (∇xᵀ D ∇x + κ · tr(D) · (∇²x)²)`, where the 2 x 2 field `D` is small across edges.
+
+    `D = (J / contrast² + ε)^(-3/4)` for the structure tensor `J` of a guide image, pooled over its channels.
+    Guided again by each new estimate, this is reweighted least squares for a prior whose tails are heavier
+    than total variation's, and which knows the direction of an edge.
+
+    Args:
+        guide: `(C, H, W)`. A flat one gives plain quadratic smoothness.
+        scale: The guide's pixels per frame pixel.
+        noise: The frames' noise; slopes well below it do not count as edges.
+    """
+
+    def __init__(self, guide: Tensor, *, scale: float = 1, noise: float | Tensor = 0) -> None:
+        super().__init__()
+        self.curvature = _CURVATURE * scale**2
+        xx, xy, yy = _structure_tensor(guide.detach(), scale)
+        mean, skew = (xx + yy) / 2, (xx - yy) / 2
+        tiny = torch.finfo(guide.dtype).tiny ** 0.25
+        unit = mean.sqrt().mean() ** 2 + tiny
+        spread = torch.addcmul(skew**2, xy, xy).add_(tiny**2).sqrt_()
+        floor = _FLAT_SHARE * unit + _NOISE_SHARE * noise**2 + tiny
+        center = mean.mul_((1 + _ALONG_EDGE_SHARE) / unit).add_(floor / unit)
+        across, along = (_power((center + sign * spread / unit).clamp_(min=_FLAT_SHARE)) for sign in (1, -1))
+        level, tilt = (across + along) / 2, (across - along).div_(2 * spread)
+        skew *= tilt
+        self._stencil = _diffusion(level + skew, tilt * xy, level - skew)
+
+    def forward(self, image: Tensor) -> Tensor:
+        return (image * self.normal(image)).sum() / 2
+
+    @property
+    def stiffness(self) -> Tensor:
+        """The local size of `D`, `(H, W)`."""
+        return self._stencil.center / 4
+
+    def normal(self, image: Tensor, *, add_to: Tensor | None = None) -> Tensor:
+        """The prior's Hessian times `image`, added in place to `add_to` if that is given."""
+        result = self._stencil(image, add_to=add_to)
+        bending = _add_laplacian(torch.zeros_like(image), image, self.curvature / 4)
+        return _add_laplacian(result, bending * self._stencil.center, 1)
+
+    def power_spectrum(self, down: Tensor, across: Tensor) -> Tensor:
+        """The Hessian's eigenvalues where `stiffness` is 1, at frequencies in cycles per pixel."""
+        laplacian = 4 * torch.sin(torch.pi * down[:, None]) ** 2 + 4 * torch.sin(torch.pi * across) ** 2
+        return laplacian * (1 + self.curvature * laplacian)
+
+
+def _structure_tensor(guide: Tensor, scale: float) -> Tensor:
+    """`(3, H - 1, W - 1)`: the products of slopes per frame pixel in each 2 x 2 cell, smoothed."""
+    products = guide.new_zeros(3, guide.shape[-2] - 1, guide.shape[-1] - 1)
+    for plane in guide:
+        dx, dy = plane.diff(dim=1), plane.diff(dim=0)
+        products[0].addcmul_(dx[1:], dx[1:]).addcmul_(dx[:-1], dx[:-1])
+        products[1].addcmul_(dx[1:] + dx[:-1], dy[:, 1:] + dy[:, :-1], value=0.5)
+        products[2].addcmul_(dy[:, 1:], dy[:, 1:]).addcmul_(dy[:, :-1], dy[:, :-1])
+    taps = gaussian_taps(guide.new_tensor(_POOLING_SIGMA * scale), reach=2)
+    pooled = extend_edges(products, len(taps) // 2, len(taps) // 2)
+    return correlate(correlate(pooled, taps[:, None] * scale**2 / 2), taps[None])
+
+
+def _power(eigenvalue: Tensor) -> Tensor:
+    """To the power of -3/4, by roots, which are far quicker than `pow`."""
+    root = eigenvalue.rsqrt_()
+    return root.sqrt().mul_(root)
+
+
+def _diffusion(xx: Tensor, xy: Tensor, yy: Tensor) -> Stencil:
+    """`Σ ∇xᵀ D ∇x` over 2 x 2 cells; the cross term is a difference between the two diagonals."""
+    xx, yy = F.pad(xx / 2, (0, 0, 1, 1)), F.pad(yy / 2, (1, 1))
+    return Stencil.laplacian(xx[1:] + xx[:-1], yy[:, 1:] + yy[:, :-1], xy / 2, xy / -2)
+
+
+def _add_laplacian(total: Tensor, image: Tensor, factor: float) -> Tensor:
+    for axis in (-2, -1):
+        step = image.diff(dim=axis)
+        total.narrow(axis, 1, step.shape[axis]).add_(step, alpha=factor)
+        total.narrow(axis, 0, step.shape[axis]).sub_(step, alpha=factor)
+    return total

@@ -1,0 +1,176 @@
+"""What the observation models share: motion, grids, optics and the pixels that count."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsr._checks import as_transforms, check_shape, working_dtype
+from torchsr.geometry import Motion, jacobians, resize_matrix, scaled_shape, transform_grid
+from torchsr.operators.base import Operator
+from torchsr.operators.psf import as_psf
+
+# Image pixels by which a corner may overshoot the edge, through rounding, and still be inside.
+_EDGE_TOLERANCE = 1e-4
+
+
+class Camera(Operator):
+    """An observation model: an image `(..., C, sH, sW)` to frames `(..., K, C, H, W)`.
+
+    Args:
+        motion: A motion module, or `(K, 3, 3)` transforms, which are used as given and differentiable.
+        frame_shape: `(H, W)`.
+        scale: Image pixels per frame pixel, any real number from 1.
+        psf: Optics blur beyond the pixel's own area: 0, a Gaussian sigma in frame pixels, a kernel on the
+            image's grid, or a `PSF`.
+        field_shape: The image covers this many pixels of the reference frame, from its top left corner.
+            By default `frame_shape`.
+
+    Attributes:
+        valid: `(K, H, W)` bool, the pixels whose own area lay inside the image when the operator was built
+            or last refreshed. The others are 0.
+    """
+
+    image_shape: tuple[int, int]
+    motion: Motion | Tensor
+    valid: Tensor
+    _like: Tensor
+
+    def __init__(
+        self,
+        motion: Any,
+        frame_shape: Sequence[int],
+        scale: float = 2,
+        psf: Any = 0,
+        *,
+        field_shape: Sequence[int] | None = None,
+    ) -> None:
+        frame_shape = check_shape(frame_shape, "frame_shape")
+        field_shape = frame_shape if field_shape is None else check_shape(field_shape, "field_shape")
+        super().__init__(scaled_shape(field_shape, scale))
+        self.frame_shape, self.field_shape, self.scale = frame_shape, field_shape, float(scale)
+        self.axis_scales = (self.image_shape[0] / field_shape[0], self.image_shape[1] / field_shape[1])
+        if isinstance(motion, Motion):
+            motion.adopt_frame_shape(frame_shape)
+            self.motion = motion
+        else:
+            checked = as_transforms(motion, name="motion")
+            self.motion = motion if isinstance(motion, Tensor) else checked
+        self.psf = as_psf(psf, self.axis_scales)
+        self.register_buffer("valid", self._inside())
+        # Follows `.to()`, to give `to_sparse` its type.
+        self.register_buffer(
+            "_like", self.valid.new_zeros((), dtype=torch.get_default_dtype()), persistent=False
+        )
+
+    def transforms(self) -> Tensor:
+        """The present motion, `(K, 3, 3)` float64."""
+        return self.motion() if isinstance(self.motion, Motion) else self.motion.double()
+
+    def refresh(self) -> None:
+        """Decide again which pixels are `valid`, after the motion has changed."""
+        self.valid = self._inside()
+
+    def forward(self, image: Tensor) -> Tensor:
+        """Frames `(..., K, C, H, W)` of an image `(..., C, sH, sW)`."""
+        _check_pixels(image, "image", ("C", *self.image_shape))
+        planes = image.flatten(0, -3).to(working_dtype(image.dtype))
+        frames = self._observe(planes) * self.valid.to(image.device)
+        return frames.unflatten(0, image.shape[:-2]).transpose(-4, -3).to(image.dtype)
+
+    def adjoint(self, frames: Tensor) -> Tensor:
+        """The exact transpose: an image `(..., C, sH, sW)` from frames `(..., K, C, H, W)`."""
+        _check_pixels(frames, "frames", (len(self.valid), "C", *self.frame_shape))
+        by_channel = frames.transpose(-4, -3).to(working_dtype(frames.dtype))
+        planes = torch.where(self.valid.to(frames.device), by_channel, 0).flatten(0, -4)
+        return self._spread(planes).unflatten(0, by_channel.shape[:-3]).to(frames.dtype)
+
+    def to_sparse(self, dtype: torch.dtype | None = None) -> Tensor:
+        """The matrix for one channel, sparse COO `(K * H * W, sH * sW)`, by default in the module's type."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def jacobians(self) -> Tensor:
+        """How each frame's center pixel is turned and stretched on the reference frame, `(K, 2, 2)`."""
+        return jacobians(self.transforms(), self.frame_shape)[:, 1, 1]
+
+    @torch.no_grad()
+    def power_spectrum(self, down: Tensor, across: Tensor) -> Tensor:
+        """The squared transfer function of a typical pixel and its optics, `(len(down), len(across))`.
+
+        Frequencies are in cycles per image pixel. Rotation is ignored and zoom averaged: this serves
+        preconditioners and estimates of noise, and is no part of the model.
+        """
+        zoom = float(torch.linalg.det(self.jacobians()).abs().sqrt().mean())
+        rows, columns = (
+            (torch.sinc(f * (zoom * cells)) / torch.sinc(f)) ** 2 * (2 + torch.cos(2 * torch.pi * f)) / 3
+            for f, cells in zip((down, across), self.axis_scales, strict=True)
+        )
+        if self.psf is None:
+            return rows[:, None] * columns
+        kernel = self.psf(self.axis_scales).to(down)
+        left, right = (
+            torch.exp(-2j * torch.pi * zoom * f[:, None] * torch.arange(taps, device=f.device))
+            for f, taps in zip((down, across), kernel.shape, strict=True)
+        )
+        return rows[:, None] * columns * (left @ kernel.to(left.dtype) @ right.T).abs() ** 2
+
+    def _observe(self, planes: Tensor) -> Tensor:
+        """`(N, sH, sW)` to `(N, K, H, W)`."""
+        raise NotImplementedError
+
+    def _spread(self, planes: Tensor) -> Tensor:
+        """The transpose of `_observe`."""
+        raise NotImplementedError
+
+    def _locate(
+        self, grid_to_frame: Tensor, shape: Sequence[int], dtype: torch.dtype, frames: slice = slice(None)
+    ) -> tuple[Tensor, Tensor]:
+        """Image coordinates `x` and `y`, `(K, *shape)`, of a regular grid laid on each frame."""
+        transforms = self.transforms()
+        to_image = resize_matrix(self.field_shape, self.image_shape, device=transforms.device)
+        return transform_grid(
+            to_image @ transforms[frames] @ grid_to_frame.to(transforms), shape, dtype=dtype
+        )
+
+    @torch.no_grad()
+    def _inside(self) -> Tensor:
+        """Each side of the image is a half-plane in the frame, so each row's valid pixels are one run."""
+        transforms = self.transforms()
+        height, width = self.frame_shape
+        middle = transforms[:, 2] @ transforms.new_tensor([(width - 1) / 2, (height - 1) / 2, 1])
+        u, v, w = (transforms / middle[:, None, None]).unbind(1)
+        low = 0.5 + _EDGE_TOLERANCE / self.scale
+        bottom, right = (side - 1 + low for side in self.field_shape)
+        sides = torch.stack([u + low * w, v + low * w, right * w - u, bottom * w - v], 1)
+        a, b, c = sides[..., None].unbind(2)
+        y, x = (torch.arange(side, dtype=torch.float64, device=a.device) for side in self.frame_shape)
+        slack = b * y + c - (a.abs() + b.abs()) / 2
+        crossing = -slack / torch.where(a == 0, 1e-30, a)
+        first = torch.where(a >= 0, crossing, -torch.inf).amax(1)
+        last = torch.where(a < 0, crossing, torch.inf).amin(1)
+        return (x >= first[..., None]) & (x <= last[..., None])
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        if isinstance(self.motion, Tensor) and not isinstance(self.motion, nn.Parameter):
+            self.motion = self.motion.to(fn(self.valid).device)
+        return super()._apply(fn, recurse)
+
+    def extra_repr(self) -> str:
+        return f"frames={len(self.valid)}, frame_shape={self.frame_shape}, scale={self.scale:g}"
+
+
+def _check_pixels(values: Tensor, name: str, tail: tuple[int | str, ...]) -> None:
+    if not isinstance(values, Tensor) or not values.is_floating_point():
+        raise TypeError(
+            f"{name} must be a floating-point tensor, not {getattr(values, 'dtype', type(values))}"
+        )
+    fits = values.ndim >= len(tail) and all(
+        isinstance(wanted, str) or wanted == side
+        for wanted, side in zip(tail, values.shape[-len(tail) :], strict=True)
+    )
+    if not fits:
+        raise ValueError(
+            f"{name} must have shape (..., {', '.join(map(str, tail))}), not {tuple(values.shape)}"
+        )

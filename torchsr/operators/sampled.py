@@ -1,0 +1,118 @@
+"""Observation models that are a sparse sampling of the image, followed by the sensor."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsr.geometry import Motion
+from torchsr.operators.camera import Camera
+from torchsr.operators.sampling import Footprints, SamplingMatrix
+from torchsr.operators.sensor import Sensor
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """A matrix, the sensor cells that its rows belong to, and everything that it was built from."""
+
+    sampling: SamplingMatrix
+    cells: Tensor
+    layout: tuple
+    state: list[Tensor]
+
+
+class SampledCamera(Camera):
+    """A camera whose matrix is built once and kept until the motion changes.
+
+    A subclass says how finely to divide a pixel, which points place a cell on the image, and what weights
+    they give.
+    """
+
+    _stored: _Stored | None = None
+
+    def _cells_per_pixel(self) -> int:
+        raise NotImplementedError
+
+    def _points(self, sensor: Sensor, cells: Tensor) -> Tensor:
+        """What places the sensor's `cells` (flat indices, `(R,)`) on the image: `(..., R)` float64."""
+        raise NotImplementedError
+
+    def _footprints(self, points: Tensor, dtype: torch.dtype) -> Footprints:
+        raise NotImplementedError
+
+    def to_sparse(self, dtype: torch.dtype | None = None) -> Tensor:
+        sensor = self._sensor()
+        with torch.no_grad(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+            stored = self._build(sensor, self.valid.new_zeros((), dtype=torch.float64))
+            entries = stored.sampling.matrix.to_sparse_coo()
+            (rows, columns), values = entries.indices(), entries.values()
+            size = (len(self.valid) * sensor.shape[0] * sensor.shape[1], entries.shape[1])
+            light = torch.sparse_coo_tensor(
+                torch.stack([stored.cells[rows], columns]), values, size, device=values.device
+            )
+            matrix = (sensor.to_sparse(len(self.valid), values) @ light).coalesce()
+            kept = self.valid.flatten()[matrix.indices()[0]]
+            values = matrix.values()[kept].to(dtype or self._like.dtype)
+            return torch.sparse_coo_tensor(
+                matrix.indices()[:, kept], values, matrix.shape, device=values.device
+            ).coalesce()
+
+    def _observe(self, planes: Tensor) -> Tensor:
+        sensor = self._sensor()
+        stored, points = self._prepare(sensor, planes)
+        samples = stored.sampling.multiply(planes.flatten(1), points)
+        light = planes.new_zeros(len(planes), len(self.valid) * sensor.shape[0] * sensor.shape[1])
+        light.scatter_(1, stored.cells.expand_as(samples), samples)
+        return sensor.integrate(light.unflatten(1, (-1, *sensor.shape)))
+
+    def _spread(self, planes: Tensor) -> Tensor:
+        sensor = self._sensor()
+        stored, points = self._prepare(sensor, planes)
+        samples = sensor.spread(planes).flatten(1).gather(1, stored.cells.expand(len(planes), -1))
+        return stored.sampling.multiply(samples, points, transposed=True).unflatten(1, self.image_shape)
+
+    def _sensor(self) -> Sensor:
+        return Sensor(self.frame_shape, self._cells_per_pixel(), self.psf)
+
+    def _prepare(self, sensor: Sensor, like: Tensor) -> tuple[_Stored, Tensor]:
+        """The matrix for the present motion, and its points, in the graph if the motion needs a gradient."""
+        state, stored = self._state(), self._stored
+        # Compared by value: writes through `.data` and shared storage leave no trace in a version counter.
+        if (
+            stored is None
+            or stored.layout != self._layout(sensor, like)
+            or len(state) != len(stored.state)
+            or not all(
+                a.device == b.device and torch.equal(a, b) for a, b in zip(state, stored.state, strict=True)
+            )
+        ):
+            self._stored = None
+            self._stored = stored = self._build(sensor, like)
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in state):
+            return stored, self._points(sensor, stored.cells).to(like.device)
+        return stored, stored.sampling.points
+
+    @torch.no_grad()
+    def _build(self, sensor: Sensor, like: Tensor) -> _Stored:
+        cells = sensor.needed(self.valid.to(like.device)).flatten().nonzero()[:, 0]
+        points = self._points(sensor, cells).to(like.device)
+        sampling = SamplingMatrix(self._footprints, points, self.image_shape, like.dtype)
+        return _Stored(
+            sampling, cells, self._layout(sensor, like), [tensor.clone() for tensor in self._state()]
+        )
+
+    def _state(self) -> list[Tensor]:
+        if isinstance(self.motion, Motion):
+            return [self.valid, self.motion(), *self.motion.parameters(), *self.motion.buffers()]
+        return [self.valid, self.motion]
+
+    @staticmethod
+    def _layout(sensor: Sensor, like: Tensor) -> tuple:
+        return sensor.shape, like.dtype, like.device, torch.is_inference_mode_enabled()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # CSR tensors cannot be deep-copied, and are quickly built again.
+        return {**super().__getstate__(), "_stored": None}

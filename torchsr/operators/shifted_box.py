@@ -1,0 +1,131 @@
+"""The polygon model for nearly rigid motion, with a normal operator whose cost ignores the frame count."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchsr.geometry import shift_matrices
+from torchsr.geometry.filtering import box_sum, correlate, correlate_transposed, extend_edges, fold_edges
+from torchsr.geometry.stencil import Stencil
+from torchsr.operators.camera import Camera
+
+_PIXELS_PER_CHUNK = 1 << 18
+
+
+class ShiftedBox(Camera):
+    """Each frame pixel is the mean of the image over an upright square centered where that pixel lands.
+
+    That is a bilinear sample of the box-filtered image: exactly `Polygon` under translation, and close to it
+    while pixels hardly turn or change size. Between the two box filters `AᵀWA` is a nine-point stencil,
+    so `normal` costs the same for 4 frames or 400. Arguments are those of `Camera`; `scale` must be whole.
+    """
+
+    def __init__(
+        self,
+        motion: Any,
+        frame_shape: Sequence[int],
+        scale: float = 2,
+        psf: Any = 0,
+        *,
+        field_shape: Sequence[int] | None = None,
+    ) -> None:
+        super().__init__(motion, frame_shape, scale, psf, field_shape=field_shape)
+        if scale != int(scale):
+            raise ValueError(f"ShiftedBox needs a whole scale, not {scale}: use Polygon")
+        self._side = int(scale)
+        # The box fits at these many places; the bilinear cells need two along each axis.
+        self._places = tuple(side - self._side + 1 for side in self.image_shape)
+        if min(self._places) < 2:
+            raise ValueError(f"ShiftedBox needs at least 2 x 2 pixels, not {self.field_shape}: use Polygon")
+
+    def normal(self, weights: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+        with torch.no_grad():
+            kernels = self._kernels()
+        stencils: dict[tuple[torch.dtype, torch.device], Stencil] = {}
+
+        @torch.no_grad()
+        def apply(image: Tensor) -> Tensor:
+            key = (image.dtype, image.device)
+            if key not in stencils:
+                stencils[key] = self._stencil(weights, image)
+            return self._unfilter(stencils[key](self._filter(image, kernels)), kernels)
+
+        return apply
+
+    def _observe(self, planes: Tensor) -> Tensor:
+        means = self._filter(planes, self._kernels()) / self._side**2
+        rows, columns = self._places
+        samples = []
+        for _, x, y in self._positions(planes):
+            grid = torch.stack([x * (2 / (columns - 1)) - 1, y * (2 / (rows - 1)) - 1], -1)
+            copies = means.expand(len(grid), -1, -1, -1)
+            samples.append(F.grid_sample(copies, grid, padding_mode="border", align_corners=True))
+        return torch.cat(samples).transpose(0, 1)
+
+    def _spread(self, planes: Tensor) -> Tensor:
+        rows, columns = self._places
+        total = planes.new_zeros(len(planes), rows * columns)
+        for frames, cell, right, down in self._cells(planes):
+            values = planes[:, frames].flatten(1)
+            lower = values * down
+            for top, part in ((0, values - lower), (columns, lower)):
+                beyond = part * right
+                total[:, top:].scatter_add_(1, cell.expand_as(part), part - beyond)
+                total[:, top + 1 :].scatter_add_(1, cell.expand_as(part), beyond)
+        return self._unfilter(total.unflatten(1, self._places) / self._side**2, self._kernels())
+
+    def _stencil(self, weights: Tensor | None, like: Tensor) -> Stencil:
+        """`SᵀWS` for the bilinear sampling `S`, from nine sums over the samples in each cell."""
+        counted = self.valid.to(like.device)[:, None]
+        counted = (counted if weights is None else counted * weights).transpose(-4, -3)
+        leading, counted = counted.shape[:-3], counted.flatten(0, -4)
+        sums = like.new_zeros(3, 3, len(counted), self._places[0] * self._places[1])
+        for frames, cell, right, down in self._cells(like):
+            along_x, along_y = (
+                torch.stack([(1 - t) ** 2, t * (1 - t), t**2])[:, None] for t in (right, down)
+            )
+            along_y = along_y * (counted[:, frames].flatten(1).to(like.dtype) / self._side**4)
+            products = along_y[:, None] * along_x
+            sums.scatter_add_(3, cell.expand_as(products), products)
+        top, between, bottom = sums.reshape(3, 3, *leading, *self._places)
+        top[..., 1:, :] += bottom[..., :-1, :]
+        for left, _, right in (top, between):
+            left[..., 1:] += right[..., :-1]
+        diagonal = between[1][..., :-1, :-1].clone()
+        return Stencil(
+            top[0].clone(), top[1][..., :-1].clone(), between[0][..., :-1, :].clone(), diagonal, diagonal
+        )
+
+    def _positions(self, like: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Where each pixel's box begins in the image, a few frames at a time to stay in cache."""
+        step = max(1, _PIXELS_PER_CHUNK // self.valid[0].numel())
+        to_first_cell = (self._side - 1) / 2
+        for first in range(0, len(self.valid), step):
+            frames = slice(first, first + step)
+            x, y = self._locate(shift_matrices(like.new_zeros(2)), self.frame_shape, like.dtype, frames)
+            yield frames, x.to(like.device) - to_first_cell, y.to(like.device) - to_first_cell
+
+    def _cells(self, like: Tensor) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+        """Each pixel's bilinear cell as a flat index, and its fractions to the right and down."""
+        rows, columns = self._places
+        for frames, x, y in self._positions(like):
+            x, y = x.flatten().clamp(0, columns - 1), y.flatten().clamp(0, rows - 1)
+            left, top = x.detach().floor().clamp_(max=columns - 2), y.detach().floor().clamp_(max=rows - 2)
+            yield frames, left.long().add_(top.long(), alpha=columns), x - left, y - top
+
+    def _kernels(self) -> list[Tensor]:
+        return [] if self.psf is None else [k.flip(0, 1) for k in self.psf.factors(self.axis_scales)]
+
+    def _filter(self, image: Tensor, kernels: list[Tensor]) -> Tensor:
+        for kernel in kernels:
+            image = correlate(extend_edges(image, len(kernel) // 2, kernel.shape[1] // 2), kernel)
+        return box_sum(image, self._side)
+
+    def _unfilter(self, sums: Tensor, kernels: list[Tensor]) -> Tensor:
+        image = box_sum(F.pad(sums, (self._side - 1,) * 4), self._side)
+        for kernel in reversed(kernels):
+            image = fold_edges(correlate_transposed(image, kernel), len(kernel) // 2, kernel.shape[1] // 2)
+        return image

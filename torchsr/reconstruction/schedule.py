@@ -1,0 +1,51 @@
+"""How long the default reconstruction works, and on what grid: clean data repay more of both."""
+
+import math
+
+_COARSEST_GRID, _CLEAN_GRID = 4, 6
+_FEWEST_ROUNDS, _MOST_ROUNDS = 4, 7
+# Settled: a round lowers the noise by less than this factor, and motion explains less than this share of it.
+_SETTLED_NOISE, _SETTLED_MOTION = 1.2, 0.05
+
+
+class Schedule:
+    """What the present round does.
+
+    Attributes:
+        grid: Pixels of the latent image per frame pixel.
+        iterations: Steps of conjugate gradients.
+        refines: Whether motion is refined after them.
+        last: Whether they give the result.
+    """
+
+    def __init__(self, scale: float, *, fast: bool, refining: bool) -> None:
+        self._fast, self._refining, self._round, self._noise = fast, refining, 1, math.inf
+        self.grid = max(2, math.ceil(scale)) if fast else max(_COARSEST_GRID, math.floor(scale) + 1)
+        self.iterations = 4 if fast else 5
+        # The first image is too smooth to measure motion against.
+        self.refines = self.last = False
+
+    @property
+    def share_done(self) -> float:
+        return 1.0 if self.last else self._round / max(self._round + 1, 2 if self._fast else _FEWEST_ROUNDS)
+
+    def advance(self, noise: float, grid_error: float, moved: float) -> None:
+        """Plan the next round.
+
+        Args:
+            noise: The noise, relative to the image's typical slope.
+            grid_error: The model's error on this grid, in the same unit.
+            moved: The share of the residual that this round's change of motion explained.
+        """
+        self._round += 1
+        settled = noise * _SETTLED_NOISE >= self._noise and moved < 4 * _SETTLED_MOTION
+        self._noise = noise
+        if self._fast:
+            self.iterations, self.last = 6, True
+            return
+        if self._round > 2 and self.grid < _CLEAN_GRID and noise < 2 * grid_error:
+            self.grid, settled = _CLEAN_GRID, False
+        # The cleaner the data, the lighter the prior, and the worse the system's condition.
+        self.iterations = round(min(max(1.7 / math.sqrt(noise + 1e-9), 5), 14))
+        self.last = self._round >= _MOST_ROUNDS or (settled and self._round >= _FEWEST_ROUNDS)
+        self.refines = self._refining and (self._round == 2 or moved > _SETTLED_MOTION or self._round > 3)
