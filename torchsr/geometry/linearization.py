@@ -82,7 +82,7 @@ class MotionEquations:
 
 
 class _Moments:
-    """`Σ values · yⁱ xʲ` for i, j up to 4 in centered coordinates: n tensors `(K, H, W)` to `(K, n, 5, 5)`."""
+    """`Σ values · yⁱ xʲ` for i, j up to 4 about the center: n tensors `(K, H, W)` to `(K, n, 5, 5)`."""
 
     def __init__(self, like: Tensor) -> None:
         radius = max(like.shape[1:]) / 2

@@ -10,7 +10,9 @@ from torchsr.registration.pyramid import Level, Pyramid, block_sums, laplacian, 
 
 # Frames match when their slopes correlate this well, or less well but in too many places for chance.
 _CLEAR_AGREEMENT = 0.85
-_CLEAR_SIGNIFICANCE = 4.5
+_CLEAR_SIGNIFICANCE = 6.0
+# A chance match may lie anywhere, so a motion within half the frame's radius needs less of both.
+_SMALL_MOTION, _FAIR_EVIDENCE = 0.5, 1.3
 _BLOCK = 4
 _SIDE = 24
 _LEAST_OVERLAP = 0.04
@@ -44,8 +46,9 @@ def assess(pyramid: Pyramid, frames: Tensor, targets: Tensor, transforms: Tensor
             again = _measure(pyramid.levels[index], frames[unclear], targets[unclear], transforms[unclear])
             agreement[unclear] = agreement[unclear].maximum(again[0])
             significance[unclear] = significance[unclear].maximum(again[1])
-    plausible = _plausible(transforms, pyramid.shape)
-    matched = plausible & ((agreement > _CLEAR_AGREEMENT) | (significance > _CLEAR_SIGNIFICANCE))
+    plausible, small = _classify(transforms, pyramid.shape)
+    clear = (agreement > _CLEAR_AGREEMENT) | (significance > _CLEAR_SIGNIFICANCE)
+    matched = plausible & (clear | (small & (agreement.clamp_min(0) * significance > _FAIR_EVIDENCE)))
     return Assessment(agreement.where(plausible, 0), residual, matched)
 
 
@@ -77,13 +80,14 @@ def _measure(level: Level, frames: Tensor, targets: Tensor, transforms: Tensor) 
     return measures
 
 
-def _plausible(transforms: Tensor, shape: tuple[int, int]) -> Tensor:
-    """False for what no camera does: a mirror image, an extreme stretch, or a horizon within the frame."""
+def _classify(transforms: Tensor, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
+    """Which transforms are plausible (no mirror image, extreme stretch or horizon), and which are small."""
     centering = centering_matrix(shape, device=transforms.device)
     centered = centering @ transforms @ torch.linalg.inv(centering)
     centered = centered / centered[:, 2:, 2:]
     linear = centered[:, :2, :2] - centered[:, :2, 2:] * centered[:, 2:, :2]
-    round_enough = linear.square().sum((1, 2)) < (_MOST_STRETCH + 1 / _MOST_STRETCH) * torch.linalg.det(
-        linear
-    )
-    return round_enough & ((centered[:, 2, :2] * centering[:2, 2]).abs().sum(1) < 0.9)
+    stretch = linear.square().sum((1, 2)) / torch.linalg.det(linear).clamp_min(0)
+    tilt = (centered[:, 2, :2] * centering[:2, 2]).abs().sum(1)
+    plausible = (stretch < _MOST_STRETCH + 1 / _MOST_STRETCH) & (tilt < 0.9)
+    change = centered - torch.eye(3, dtype=centered.dtype, device=centered.device)
+    return plausible, change.norm(dim=(1, 2)) < _SMALL_MOTION

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsr._checks import as_frames, as_mask, as_transforms, check_choice, check_reference, working_dtype
 from torchsr.geometry import MOTION_MODELS, Homography, Motion, Translation, rebase
 from torchsr.registration.alignment import Alignment, restrict, simplest_model
-from torchsr.registration.assessment import Assessment, assess
+from torchsr.registration.assessment import assess
 from torchsr.registration.lucas_kanade import lucas_kanade
 from torchsr.registration.pyramid import Pyramid
 from torchsr.registration.recovery import align_with_recovery

@@ -7,14 +7,15 @@ linearized with the mean of both images' slopes, which is right to second order 
 import torch
 from torch import Tensor
 
-from torchsr.geometry import Affine, Homography, Motion, MotionEquations
+from torchsr.geometry import Affine, Euclidean, Homography, Motion, MotionEquations
 from torchsr.registration.alignment import Alignment
 from torchsr.registration.correlation import find_shifts
 from torchsr.registration.pyramid import Level, Overlay, Pyramid, block_sums, laplacian, slopes
 
 # A level is finished by a step below this many of its pixels; what remains is several times smaller.
 _FINE_TOLERANCE, _COARSE_TOLERANCE = 0.05, 0.15
-_MOST_STEPS = 20
+# On a large level, a frame that is still moving after a few steps is lost, and each step is dear.
+_MOST_STEPS, _MOST_LARGE_STEPS, _LARGE_SIDE = 20, 6, 160
 _LONGEST_STEP = 2.0
 _DAMPING = 1e-4
 # Fewer pixels than this to a side hardly determine perspective.
@@ -43,13 +44,16 @@ def refine(
     model: type[Motion],
     start: Tensor,
     *,
-    coarsest: int | None = None,
     finest: int = 0,
 ) -> Alignment:
     """Improve `start`, the maps `(n, 3, 3)` from the frames of these indices to their targets."""
     transforms = model.nearest(start, pyramid.shape)
+    if len(pyramid.levels) == 1 and model in (Affine, Homography):
+        # With no coarse level to come close on, a rich model would wander.
+        rigid, _ = _descend(pyramid.levels[0], frames, targets, Euclidean, transforms, _COARSE_TOLERANCE)
+        transforms = rigid.transforms
     precision = transforms.new_zeros(len(frames), 8, 8)
-    for index in range(len(pyramid.levels) - 1 if coarsest is None else coarsest, finest - 1, -1):
+    for index in reversed(range(finest, len(pyramid.levels))):
         level = pyramid.levels[index]
         hold_perspective = model is Homography and index > 0 and min(level.shape) < _PERSPECTIVE_SIDE
         tolerance = _COARSE_TOLERANCE if index else _FINE_TOLERANCE
@@ -71,7 +75,7 @@ def _descend(
     hessian, noise = transforms.new_zeros(2, len(frames), 8, 8)
     scatter = transforms.new_ones(len(frames))
     moving = torch.arange(len(frames), device=frames.device)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_STEPS if min(level.shape) < _LARGE_SIDE else _MOST_LARGE_STEPS):
         zoomed = torch.linalg.det(transforms).abs().log().abs() > 2 * _NOTABLE_ZOOM
         groups = (moving[part] for part in level.chunks(len(moving)))
         parts = [_linearize(level.overlay(frames[i], targets[i], transforms[i]), zoomed[i]) for i in groups]
@@ -90,7 +94,7 @@ def _descend(
 
 
 def _linearize(overlay: Overlay, zoomed: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The gradient, the Hessian, its part that noise made, and the gradient's variance per unit of Hessian."""
+    """The gradient, the Hessian, its part due to noise, and the gradient's variance per unit Hessian."""
     residual = overlay.frames - overlay.warped
     mean = overlay.frames.add_(overlay.warped).div_(4)
     if zoomed.any():

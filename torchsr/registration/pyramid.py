@@ -158,6 +158,11 @@ class Pyramid:
         self.levels = [Level(s[0], None if mask is None else s[1], n) for n, s in enumerate(stacks)]
         self.shape = shapes[0]
 
+    def detail(self, frames: list[int]) -> "Pyramid":
+        """The pyramid of these frames' Laplacians, in which broad changes of brightness hardly show."""
+        finest = self.levels[0]
+        return Pyramid(laplacian(finest.images[frames])[:, None], finest.trust[frames] > 0.2)
+
     def coarsest(self, side: int) -> int:
         """The index of the smallest level whose sides have at least `side` pixels, or else 0."""
         return max((n for n, level in enumerate(self.levels) if min(level.shape) >= side), default=0)

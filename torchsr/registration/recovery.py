@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsr.geometry import Affine, Motion
 from torchsr.registration.alignment import Alignment
-from torchsr.registration.assessment import Assessment, assess
+from torchsr.registration.assessment import assess
 from torchsr.registration.correlation import find_shifts, find_similarities
 from torchsr.registration.features import match_features
 from torchsr.registration.lucas_kanade import lucas_kanade, refine
@@ -16,6 +16,8 @@ from torchsr.registration.pyramid import Pyramid
 # Between these two agreements, a frame is doubted if it disagrees this many times more than its peers.
 _POOR_AGREEMENT, _GOOD_AGREEMENT = 0.5, 0.9
 _PEER_FACTOR = 3.0
+# Among the many guesses, one would always fit noise a little better.
+_LEAST_GAIN = 0.03
 # A chain may step over this many frames that match nothing.
 _LONGEST_GAP = 2
 
@@ -25,13 +27,14 @@ def align_with_recovery(
 ) -> Alignment:
     """Align every frame to the reference, however far it has turned or zoomed."""
     best = _Best(pyramid, reference, model, lucas_kanade(pyramid, reference, model, start))
-    if len(pyramid.levels) > 1:
-        # Coarse levels are led astray by broad changes of light, such as a cloud: try without them.
-        unsure = best.movable & (best.assessment.agreement < _GOOD_AGREEMENT)
-        best.improve(lambda frames: find_shifts(pyramid, frames, best.targets[frames]), unsure, coarsest=0)
-    best.improve(lambda frames: _chain(pyramid, frames, reference, best.transforms), best.doubtful())
-    best.improve(lambda frames: find_similarities(pyramid, frames, reference), best.doubtful())
-    best.improve(lambda frames: match_features(pyramid, frames, reference), best.doubtful())
+    unsure = (best.movable & (best.assessment.agreement < _GOOD_AGREEMENT)).nonzero()[:, 0]
+    if len(unsure):
+        # Broad changes of light, such as a cloud, lead the descent astray: try on fine detail alone.
+        found = lucas_kanade(pyramid.detail([reference, *unsure.tolist()]), 0, model, None)
+        best.offer(unsure, Alignment(found.transforms[1:], found.precision[1:]), least_gain=0)
+    best.search(lambda frames: _chain(pyramid, frames, reference, best.transforms))
+    best.search(lambda frames: find_similarities(pyramid, frames, reference))
+    best.search(lambda frames: match_features(pyramid, frames, reference))
     return Alignment(best.transforms, best.precision, best.assessment)
 
 
@@ -55,21 +58,22 @@ class _Best:
         worse = (agreement < _GOOD_AGREEMENT) & (1 - agreement > _PEER_FACTOR * (1 - standard))
         return self.movable & (worse | ~matched | (agreement < _POOR_AGREEMENT))
 
-    def improve(
-        self, guess: Callable[[Tensor], Tensor], which: Tensor, *, coarsest: int | None = None
-    ) -> None:
-        """Descend from the transforms that `guess` gives for these frames, and keep what fits better."""
-        frames = which.nonzero()[:, 0]
+    def search(self, guess: Callable[[Tensor], Tensor]) -> None:
+        """Descend from the transforms that `guess` gives for the doubtful frames, NaN where it has none."""
+        frames = self.doubtful().nonzero()[:, 0]
         if not len(frames):
             return
         starts = guess(frames)
         guessed = starts.isfinite().flatten(1).all(1)
         frames, starts = frames[guessed], starts[guessed]
-        if not len(frames):
-            return
-        found = refine(self.pyramid, frames, self.targets[frames], self.model, starts, coarsest=coarsest)
+        if len(frames):
+            found = refine(self.pyramid, frames, self.targets[frames], self.model, starts)
+            self.offer(frames, found, least_gain=_LEAST_GAIN)
+
+    def offer(self, frames: Tensor, found: Alignment, *, least_gain: float) -> None:
+        """Keep whichever of these alignments match for the first time, or agree more by `least_gain`."""
         new, old = assess(self.pyramid, frames, self.targets[frames], found.transforms), self.assessment
-        better = new.agreement + new.matched > (old.agreement + old.matched)[frames]
+        better = new.agreement + new.matched > (old.agreement + old.matched)[frames] + least_gain
         for kept, offered in (
             (self.transforms, found.transforms),
             (self.precision, found.precision),
