@@ -68,3 +68,12 @@ def test_a_cloud_in_the_reference_does_not_mislead(camera):
     found = register(frames, "auto")
     assert found.converged.all()
     assert camera.error(SHAPE, found.transforms, truth) < 0.3
+
+
+def test_stuck_pixels_do_not_pull_the_motion_toward_zero(camera):
+    truth = camera.poses(SHAPE, *({"shift": (k / 4, -k / 5)} for k in range(1, 5)))
+    frames = camera.shoot(SHAPE, truth, noise=0.2, photo=0.1 * camera.photo)
+    frames[:, :, 5::13, 7::11] = 1
+    found = register(frames, "auto")
+    assert found.motion == "translation"
+    assert camera.error(SHAPE, found.transforms, truth) < 0.04

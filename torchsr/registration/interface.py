@@ -14,6 +14,7 @@ from torchsr.registration.assessment import assess
 from torchsr.registration.lucas_kanade import lucas_kanade
 from torchsr.registration.pyramid import Pyramid
 from torchsr.registration.recovery import align_with_recovery
+from torchsr.registration.stuck_pixels import mask_stuck_pixels
 
 METHODS: dict[str, Callable[[Pyramid, int, type[Motion], Tensor | None], Alignment]] = {
     "auto": align_with_recovery,
@@ -77,7 +78,7 @@ def register(
     if start is not None:
         start = rebase(as_transforms(start, len(burst), "start").detach().to(burst.device), reference)
     with torch.no_grad(), torch.autocast(burst.device.type, enabled=False):
-        pyramid = Pyramid(burst.detach(), counts)
+        pyramid = Pyramid(burst.detach(), mask_stuck_pixels(burst, reference, counts))
         if len(burst) == 1 or pyramid.flat.all() or min(pyramid.shape) < 3:
             return _motionless(burst, Translation.name if motion == "auto" else motion)
         if pyramid.flat[reference]:
