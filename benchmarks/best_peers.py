@@ -36,9 +36,7 @@ def best_drizzle(case: Case, burst: SimulatedBurst, transforms: Tensor) -> float
     return max(case.psnr(image, burst) for image in images)
 
 
-def best_plain_pytorch(
-    case: Case, burst: SimulatedBurst, transforms: Tensor, rounds: int = 2
-) -> tuple[float, float]:
+def best_plain_pytorch(case: Case, burst: SimulatedBurst, transforms: Tensor, rounds: int = 2) -> tuple[float, float]:
     """The PSNR and the weight of the prior at its best, stopping after the best of `rounds` of L-BFGS."""
 
     def psnr(weight: float) -> float:

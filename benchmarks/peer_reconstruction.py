@@ -33,9 +33,7 @@ def drizzle(frames: Tensor, transforms: Tensor, scale: int, pixfrac: float) -> T
     return image
 
 
-def plain_pytorch(
-    frames: Tensor, transforms: Tensor, scale: int, weight: float, psf: float = 0
-) -> Iterator[Tensor]:
+def plain_pytorch(frames: Tensor, transforms: Tensor, scale: int, weight: float, psf: float = 0) -> Iterator[Tensor]:
     """Least squares through `grid_sample` and pooling, with smoothed total variation, under L-BFGS.
 
     Yields the image after every `LBFGS_STEPS` steps, without end.
@@ -45,9 +43,7 @@ def plain_pytorch(
     warps = resize_matrix(frames.shape[2:], (2, 2)) @ transforms @ resize_matrix(shape, frames.shape[2:])
     grid = torch.stack(transform_grid(warps, shape, dtype=frames.dtype), -1) - 0.5
     seen = F.avg_pool2d((grid.abs() > 1).any(-1)[:, None].float(), scale) == 0
-    optimizer = torch.optim.LBFGS(
-        [image], max_iter=LBFGS_STEPS, history_size=10, line_search_fn="strong_wolfe"
-    )
+    optimizer = torch.optim.LBFGS([image], max_iter=LBFGS_STEPS, history_size=10, line_search_fn="strong_wolfe")
 
     def objective() -> Tensor:
         image.grad = None

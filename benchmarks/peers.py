@@ -54,9 +54,7 @@ def alignment_row(name: str, seed: int) -> list[str]:
     case, errors = ALIGNMENT_CASES[name], []
     for burst in case.bursts(seed):
         own = torchsr.super_resolve(burst.frames, scale=case.scale, psf=case.psf).transforms
-        errors.append(
-            [case.motion_error(found, burst) for found in (own, *best_alignments(case, burst).values())]
-        )
+        errors.append([case.motion_error(found, burst) for found in (own, *best_alignments(case, burst).values())])
     means = np.mean(errors, 0)
     return [name, *(f"{mean:.4f}" for mean in means), f"{means[1:].min() / means[0]:.1f}"]
 
@@ -75,9 +73,7 @@ def speed_rows(seed: int) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("rows", nargs="*", default=ROWS, metavar="ROW", help=f"any of {', '.join(ROWS)}")
     parser.add_argument("--seed", type=int, default=0, help="of the motion and the noise")
     arguments = parser.parse_args()

@@ -19,9 +19,7 @@ def as_tensor(values: Any, name: str) -> Tensor:
         array = np.asarray(values)
         return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
     except (TypeError, ValueError):
-        raise TypeError(
-            f"{name} must be a tensor or an array of numbers, not {type(values).__name__}"
-        ) from None
+        raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(values).__name__}") from None
 
 
 def as_float(values: Tensor, name: str) -> Tensor:
@@ -60,9 +58,7 @@ def as_frames(frames: Any) -> Tensor:
     if burst.ndim not in (3, 4) or 0 in shape:
         raise ValueError(f"frames must have shape (K, C, H, W) or (K, H, W), not {shape}")
     if shape[-1] <= 4 < min(shape[-3:-1]):
-        raise ValueError(
-            f"frames of shape {shape} seem to have channels last: move them first, to (K, C, H, W)"
-        )
+        raise ValueError(f"frames of shape {shape} seem to have channels last: move them first, to (K, C, H, W)")
     return burst if burst.ndim == 4 else burst[:, None]
 
 
@@ -81,9 +77,7 @@ def as_mask(mask: Any, frames: Tensor) -> Tensor | None:
     return None if counts is None or counts.all() else counts
 
 
-def read_burst(
-    frames: Any, mask: Any, device: torch.device | str | None = None
-) -> tuple[Tensor, Tensor | None]:
+def read_burst(frames: Any, mask: Any, device: torch.device | str | None = None) -> tuple[Tensor, Tensor | None]:
     """The pixels of anything that stands for a burst, and which of them count for the caller and the files."""
     stored = None
     if hasattr(frames, "read_mask"):

@@ -22,10 +22,7 @@ def test_values_match_scipy_inside_and_outside(order, dtype, tolerance, device):
     with torch.device("meta"):
         found = interpolate(*given, order)
     expected = [
-        [
-            ndimage.map_coordinates(plane, at.flip(-1).movedim(-1, 0), order=order, mode="reflect")
-            for plane in image
-        ]
+        [ndimage.map_coordinates(plane, at.flip(-1).movedim(-1, 0), order=order, mode="reflect") for plane in image]
         for image, at in zip(images, points, strict=True)
     ]
     assert found.dtype == dtype

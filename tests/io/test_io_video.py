@@ -23,9 +23,7 @@ def save(path, frames, codec="libx264", layout="yuv420p", prepare=None, options=
 
 def moving(count):
     """Frames that all differ, and that a codec predicts from one another."""
-    texture = (
-        np.random.default_rng(0).integers(0, 256, (8, 12 + count, 3), np.uint8).repeat(4, 0).repeat(4, 1)
-    )
+    texture = np.random.default_rng(0).integers(0, 256, (8, 12 + count, 3), np.uint8).repeat(4, 0).repeat(4, 1)
     return [av.VideoFrame.from_ndarray(texture[:, k : k + 48].copy(), "rgb24") for k in range(count)]
 
 
@@ -90,9 +88,7 @@ def test_iteration_decodes_once_and_a_late_frame_is_sought(tmp_path, monkeypatch
 
 @pytest.mark.parametrize("bits", [8, 10])
 @pytest.mark.parametrize("full", [False, True])
-@pytest.mark.parametrize(
-    ("colorspace", "red", "blue"), [(1, 0.2126, 0.0722), (6, 0.299, 0.114), (9, 0.2627, 0.0593)]
-)
+@pytest.mark.parametrize(("colorspace", "red", "blue"), [(1, 0.2126, 0.0722), (6, 0.299, 0.114), (9, 0.2627, 0.0593)])
 def test_colors_follow_the_declared_range_and_matrix(tmp_path, bits, full, colorspace, red, blue):
     def declare(stream):
         stream.codec_context.color_range, stream.codec_context.colorspace = 1 + full, colorspace

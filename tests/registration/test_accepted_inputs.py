@@ -71,9 +71,7 @@ def test_masked_pixels_have_no_effect(camera, burst, scattered):
     mask[10:25, 20:40] = False
     found = register(frames.where(mask, torch.nan), "euclidean")
     for filling in (0, 1e30, torch.inf):
-        assert torch.equal(
-            register(frames.where(mask, filling), "euclidean", mask=mask).transforms, found.transforms
-        )
+        assert torch.equal(register(frames.where(mask, filling), "euclidean", mask=mask).transforms, found.transforms)
     assert camera.error(SHAPE, found.transforms, truth) < 0.1
 
 

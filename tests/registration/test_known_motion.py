@@ -31,9 +31,7 @@ def test_a_shift_comes_back_as_x_then_y(camera, method, motion):
 def test_each_model_is_chosen_and_recovered(camera, index, name):
     rng = np.random.default_rng(index)
     free = list(RANGES.items())[: index + 1]
-    rows = [
-        {key: rng.uniform(np.negative(top), top) + (key == "zoom") for key, top in free} for _ in range(5)
-    ]
+    rows = [{key: rng.uniform(np.negative(top), top) + (key == "zoom") for key, top in free} for _ in range(5)]
     truth = camera.poses(SHAPE, *rows)
     frames = camera.shoot(SHAPE, truth)
     for motion in ("auto", name):
@@ -73,9 +71,7 @@ def test_a_zoom_in_any_order_and_from_any_reference(camera):
 
 def test_a_chain_steps_over_a_black_frame(camera, monkeypatch):
     for search in ("find_similarities", "match_features"):
-        monkeypatch.setattr(
-            recovery, search, lambda _, frames, __: torch.full((len(frames), 3, 3), torch.nan)
-        )
+        monkeypatch.setattr(recovery, search, lambda _, frames, __: torch.full((len(frames), 3, 3), torch.nan))
     truth = camera.poses(SHAPE, *({"degrees": 7 * k} for k in range(1, 14)))
     frames = camera.shoot(SHAPE, truth)
     frames[8] = 0

@@ -11,9 +11,7 @@ def worst_correlation(frames, transforms):
     """Between each frame and the reference, as scikit-image warps it."""
     gray = frames.mean(1).double().numpy()
     views = [warp(gray[0], ProjectiveTransform(m.numpy()), cval=np.nan) for m in transforms]
-    return min(
-        np.corrcoef(v[np.isfinite(v)], g[np.isfinite(v)])[0, 1] for v, g in zip(views, gray, strict=True)
-    )
+    return min(np.corrcoef(v[np.isfinite(v)], g[np.isfinite(v)])[0, 1] for v, g in zip(views, gray, strict=True))
 
 
 @pytest.mark.parametrize("name", ["mdsp_text", "mdsp_chart_color", "mdsp_chart_rotation"])

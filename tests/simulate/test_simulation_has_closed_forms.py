@@ -36,9 +36,7 @@ def test_truth_is_the_area_mean_without_the_optics(scale):
     truth = simulate.burst(wave_scene(frequency), 1, SHAPE, scale, psf=0.5, fineness=12).truth[0]
     assert truth.shape == (round(12 * scale), round(17 * scale))
     pitch = torch.tensor([17 / truth.shape[1], 12 / truth.shape[0]])
-    expected = (frequency * pitch).sinc().prod() * wave(
-        (pixel_grid(truth.shape) + 0.5) * pitch - 0.5, frequency
-    )
+    expected = (frequency * pitch).sinc().prod() * wave((pixel_grid(truth.shape) + 0.5) * pitch - 0.5, frequency)
     assert (truth - expected).abs().max() < 6e-3
 
 
@@ -71,10 +69,7 @@ def test_noise_has_its_deviation_and_follows_the_seed_alone():
 @pytest.mark.parametrize("name", MOTION_MODELS)
 def test_random_motion_needs_its_model_and_no_more(name):
     transforms = simulate.random_motion(50, (40, 90), name, shift=3)
-    fits = [
-        (model.nearest(transforms, (40, 90)) - transforms).abs().max() < 1e-9
-        for model in MOTION_MODELS.values()
-    ]
+    fits = [(model.nearest(transforms, (40, 90)) - transforms).abs().max() < 1e-9 for model in MOTION_MODELS.values()]
     assert list(MOTION_MODELS)[fits.index(True)] == name
     assert torch.equal(transforms[0], torch.eye(3).double())
     center = torch.tensor([44.5, 19.5]).double()

@@ -1,6 +1,6 @@
 """Properties of a burst, measured from the burst itself."""
 
 from torchsr.estimation.levels import Levels
-from torchsr.estimation.noise import leverage
+from torchsr.estimation.noise import excess_variance, leverage
 
-__all__ = ["Levels", "leverage"]
+__all__ = ["Levels", "excess_variance", "leverage"]

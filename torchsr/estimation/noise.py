@@ -3,6 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchsr.geometry.filtering import gaussian_blur
+from torchsr.operators import Camera, ShiftedBox
+
+# White noise alone makes the local variance vary by about this factor.
+_CHANCE_EXCESS = 1.3
+
 
 def leverage(data: Tensor, prior: Tensor, unknowns_per_sample: float | Tensor) -> Tensor:
     """The degrees of freedom of a regularized fit, as a share `h` of its samples; the noise's variance is
@@ -27,3 +33,21 @@ def leverage(data: Tensor, prior: Tensor, unknowns_per_sample: float | Tensor) -
         excess = free - 1 + unknowns_per_sample * (free * inverse).mean(-1, keepdim=True)
         free = free - excess / (1 + unknowns_per_sample * (ratio * inverse**2).mean(-1, keepdim=True))
     return 1 - free[..., 0].clamp(1e-3, 1)
+
+
+def excess_variance(residual: Tensor, camera: Camera, weights: Tensor | None = None) -> Tensor:
+    """By what factor, at least 1, frames disagree at each place more than they do on average.
+
+    Args:
+        residual: `(K, 1, H, W)`.
+        camera: The model that left it.
+        weights: `(K, 1, H, W)`.
+
+    Returns:
+        A map of `camera.field_shape`.
+    """
+    weights = torch.ones_like(residual) if weights is None else weights
+    coarse = ShiftedBox(camera.transforms(), camera.frame_shape, 1, field_shape=camera.field_shape)
+    squares, counts = gaussian_blur(coarse.adjoint(torch.cat([residual**2 * weights, weights], 1)), 1)
+    mean = (squares.sum() / counts.sum()).nan_to_num().clamp(min=1e-20)
+    return ((squares + mean) / (counts + 1) / (mean * _CHANCE_EXCESS)).clamp(min=1)

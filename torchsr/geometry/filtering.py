@@ -43,6 +43,12 @@ def gaussian_taps(sigma: Tensor, *, reach: float = 3.5) -> Tensor:
     return correlate(F.pad(taps, (2, 2))[None], make_up[None])[0]
 
 
+def gaussian_blur(image: Tensor, sigma: float, *, reach: float = 2) -> Tensor:
+    """`image` `(..., H, W)` smoothed, with its edges extended."""
+    taps = gaussian_taps(image.new_tensor(sigma), reach=reach)
+    return correlate(correlate(extend_edges(image, len(taps) // 2, len(taps) // 2), taps[:, None]), taps[None])
+
+
 def box_sum(image: Tensor, size: int) -> Tensor:
     """The sum over every `size` x `size` window inside the image, by doubling."""
     for axis in (-2, -1):

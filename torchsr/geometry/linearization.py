@@ -71,9 +71,7 @@ class MotionEquations:
     def solve(self, model: type[Motion], *, damping: float = 1e-6) -> Tensor:
         """The best steps `(K, P)` within `model`; `damping` holds back what the frames do not determine."""
         size = len(model.generators("cpu"))
-        return torch.linalg.solve_ex(_damp(self.hessian[:, :size, :size], damping), self.gradient[:, :size])[
-            0
-        ]
+        return torch.linalg.solve_ex(_damp(self.hessian[:, :size, :size], damping), self.gradient[:, :size])[0]
 
     def decrease(self, model: type[Motion]) -> Tensor:
         """How far the best steps within `model` would lower each frame's sum of squares, `(K,)`."""

@@ -42,15 +42,11 @@ class Motion(nn.Module):
     frame_size: Tensor
     version: Tensor
 
-    def __init__(
-        self, count: int, *, reference: int | None = 0, frame_shape: Sequence[int] | None = None
-    ) -> None:
+    def __init__(self, count: int, *, reference: int | None = 0, frame_shape: Sequence[int] | None = None) -> None:
         super().__init__()
         if not isinstance(count, int) or count < 1:
             raise ValueError("count must be a number of frames; to start from matrices, use from_matrices")
-        self.steps = nn.Parameter(
-            torch.zeros(count, len(self._generators), dtype=torch.float64, device="cpu")
-        )
+        self.steps = nn.Parameter(torch.zeros(count, len(self._generators), dtype=torch.float64, device="cpu"))
         movable = torch.ones(count, dtype=torch.bool, device="cpu")
         if reference is not None:
             movable[check_reference(reference, count)] = False

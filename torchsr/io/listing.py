@@ -34,9 +34,7 @@ def list_files(path: Path) -> tuple[list[Path], bool]:
         found = [each for each in _matches(path) if _is_frame_file(each)]
         if not found:
             pattern = any(character in str(path) for character in "*?")
-            raise FileNotFoundError(
-                f"no image or video file matches {path}" if pattern else f"{path} does not exist"
-            )
+            raise FileNotFoundError(f"no image or video file matches {path}" if pattern else f"{path} does not exist")
     return sorted(found, key=_natural_order), True
 
 

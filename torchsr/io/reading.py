@@ -53,9 +53,7 @@ def open_burst(
         skipped += [file for file in files if file not in found]
     chosen = headers[frames]
     if not chosen:
-        raise ValueError(
-            f"frames={frames} selects none of the {len(headers)} frames from {headers[0].path} on"
-        )
+        raise ValueError(f"frames={frames} selects none of the {len(headers)} frames from {headers[0].path} on")
     _check_sizes(chosen)
     _, height, width = chosen[0].shape
     paths = tuple(dict.fromkeys(header.path for header in headers))

@@ -51,14 +51,10 @@ def check_output(
     if bit_depth is not None:
         depths = [depth for depth, name in _BY_DEPTH.items() if name in file_format.sample_types]
         if bit_depth not in depths:
-            raise ValueError(
-                f"bit_depth must be {' or '.join(map(str, depths))} for {path}, not {bit_depth!r}"
-            )
+            raise ValueError(f"bit_depth must be {' or '.join(map(str, depths))} for {path}, not {bit_depth!r}")
 
 
-def write_image(
-    path: PathLike, image: Any, *, like: Burst | None = None, bit_depth: int | None = None
-) -> None:
+def write_image(path: PathLike, image: Any, *, like: Burst | None = None, bit_depth: int | None = None) -> None:
     """Saves an image as PNG, TIFF or JPEG, by its suffix, completely or not at all.
 
     Integer files hold 0..1, rounded and clipped. Float TIFF holds any value unchanged.
@@ -100,9 +96,7 @@ def _writable_format(path: Path) -> Format:
 
 def _check_channels(path: Path, file_format: Format, channels: int) -> None:
     if file_format.channels and channels not in file_format.channels:
-        raise ValueError(
-            f"cannot write {channels} channels to {path}: use a .tif file, which holds any number"
-        )
+        raise ValueError(f"cannot write {channels} channels to {path}: use a .tif file, which holds any number")
 
 
 def _as_image(image: Any) -> Tensor:

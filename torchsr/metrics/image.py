@@ -43,9 +43,7 @@ def ssim(image: Any, truth: Any, *, data_range: float = 1.0, border: int = 0) ->
     return similarity.mean((1, 2, 3)).reshape(image.shape[:-3])
 
 
-def _comparable(
-    image: Any, truth: Any, data_range: float, border: int, least_side: int
-) -> tuple[Tensor, Tensor]:
+def _comparable(image: Any, truth: Any, data_range: float, border: int, least_side: int) -> tuple[Tensor, Tensor]:
     """Both without their border, in one type and in units of `data_range`."""
     image, truth = as_float(as_tensor(image, "image"), "image"), as_float(as_tensor(truth, "truth"), "truth")
     if image.shape != truth.shape or image.ndim < 2:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchsr.geometry.filtering import correlate, extend_edges, gaussian_taps
+from torchsr.geometry.filtering import gaussian_blur
 from torchsr.geometry.stencil import Stencil
 
 # Chosen on scikit-image's photographs, across noise levels, frame counts and blurs. Lengths are in frame pixels.
@@ -26,9 +26,12 @@ class SteeredSmoothness(nn.Module):
         guide: `(C, H, W)`. A flat one gives plain quadratic smoothness.
         scale: The guide's pixels per frame pixel.
         noise: The frames' noise; slopes well below it do not count as edges.
+        stiffening: A factor on `D`: a map `(h, w)` of any resolution that covers the guide.
     """
 
-    def __init__(self, guide: Tensor, *, scale: float = 1, noise: float | Tensor = 0) -> None:
+    def __init__(
+        self, guide: Tensor, *, scale: float = 1, noise: float | Tensor = 0, stiffening: Tensor | None = None
+    ) -> None:
         super().__init__()
         self.curvature = _CURVATURE * scale**2
         xx, xy, yy = _structure_tensor(guide.detach(), scale)
@@ -39,6 +42,9 @@ class SteeredSmoothness(nn.Module):
         floor = _FLAT_SHARE * unit + _NOISE_SHARE * noise**2 + tiny
         center = mean.mul_((1 + _ALONG_EDGE_SHARE) / unit).add_(floor / unit)
         across, along = (_power((center + sign * spread / unit).clamp_(min=_FLAT_SHARE)) for sign in (1, -1))
+        if stiffening is not None:
+            factor = F.interpolate(stiffening[None, None], across.shape, mode="bilinear")[0, 0]
+            across, along = across.mul_(factor), along.mul_(factor)
         level, tilt = (across + along) / 2, (across - along).div_(2 * spread)
         skew *= tilt
         self._stencil = _diffusion(level + skew, tilt * xy, level - skew)
@@ -71,9 +77,7 @@ def _structure_tensor(guide: Tensor, scale: float) -> Tensor:
         products[0].addcmul_(dx[1:], dx[1:]).addcmul_(dx[:-1], dx[:-1])
         products[1].addcmul_(dx[1:] + dx[:-1], dy[:, 1:] + dy[:, :-1], value=0.5)
         products[2].addcmul_(dy[:, 1:], dy[:, 1:]).addcmul_(dy[:, :-1], dy[:, :-1])
-    taps = gaussian_taps(guide.new_tensor(_POOLING_SIGMA * scale), reach=2)
-    pooled = extend_edges(products, len(taps) // 2, len(taps) // 2)
-    return correlate(correlate(pooled, taps[:, None] * scale**2 / 2), taps[None])
+    return gaussian_blur(products, _POOLING_SIGMA * scale).mul_(scale**2 / 2)
 
 
 def _power(eigenvalue: Tensor) -> Tensor:

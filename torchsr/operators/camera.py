@@ -60,9 +60,7 @@ class Camera(Operator):
         self.psf = as_psf(psf, self.axis_scales)
         self.register_buffer("valid", self._inside())
         # Follows `.to()`, to give `to_sparse` its type.
-        self.register_buffer(
-            "_like", self.valid.new_zeros((), dtype=torch.get_default_dtype()), persistent=False
-        )
+        self.register_buffer("_like", self.valid.new_zeros((), dtype=torch.get_default_dtype()), persistent=False)
 
     def transforms(self) -> Tensor:
         """The present motion, `(K, 3, 3)` float64."""
@@ -124,15 +122,24 @@ class Camera(Operator):
         """The transpose of `_observe`."""
         raise NotImplementedError
 
+    def _assemble(self, rows: Tensor, columns: Tensor, values: Tensor, dtype: torch.dtype | None) -> Tensor:
+        """The result of `to_sparse` from its entries, less those of invalid pixels."""
+        kept = self.valid.flatten()[rows] & (values != 0)
+        return torch.sparse_coo_tensor(
+            torch.stack([rows, columns])[:, kept],
+            values[kept].to(dtype or self._like.dtype),
+            (self.valid.numel(), self.image_shape[0] * self.image_shape[1]),
+            device=values.device,
+            check_invariants=True,
+        ).coalesce()
+
     def _locate(
         self, grid_to_frame: Tensor, shape: Sequence[int], dtype: torch.dtype, frames: slice = slice(None)
     ) -> tuple[Tensor, Tensor]:
         """Image coordinates `x` and `y`, `(K, *shape)`, of a regular grid laid on each frame."""
         transforms = self.transforms()
         to_image = resize_matrix(self.field_shape, self.image_shape, device=transforms.device)
-        return transform_grid(
-            to_image @ transforms[frames] @ grid_to_frame.to(transforms), shape, dtype=dtype
-        )
+        return transform_grid(to_image @ transforms[frames] @ grid_to_frame.to(transforms), shape, dtype=dtype)
 
     @torch.no_grad()
     def _inside(self) -> Tensor:
@@ -163,14 +170,9 @@ class Camera(Operator):
 
 def _check_pixels(values: Tensor, name: str, tail: tuple[int | str, ...]) -> None:
     if not isinstance(values, Tensor) or not values.is_floating_point():
-        raise TypeError(
-            f"{name} must be a floating-point tensor, not {getattr(values, 'dtype', type(values))}"
-        )
+        raise TypeError(f"{name} must be a floating-point tensor, not {getattr(values, 'dtype', type(values))}")
     fits = values.ndim >= len(tail) and all(
-        isinstance(wanted, str) or wanted == side
-        for wanted, side in zip(tail, values.shape[-len(tail) :], strict=True)
+        isinstance(wanted, str) or wanted == side for wanted, side in zip(tail, values.shape[-len(tail) :], strict=True)
     )
     if not fits:
-        raise ValueError(
-            f"{name} must have shape (..., {', '.join(map(str, tail))}), not {tuple(values.shape)}"
-        )
+        raise ValueError(f"{name} must have shape (..., {', '.join(map(str, tail))}), not {tuple(values.shape)}")

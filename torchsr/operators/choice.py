@@ -1,16 +1,21 @@
-"""The quickest operator that is accurate for a given motion."""
+"""The quickest operators that are accurate for a given motion."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchsr._checks import as_transforms
 from torchsr.geometry import jacobians
 from torchsr.operators.camera import Camera
+from torchsr.operators.grouped import Grouped
 from torchsr.operators.polygon import Polygon
 from torchsr.operators.psf import GaussianPSF, as_psf
 from torchsr.operators.shifted_box import ShiftedBox
+
+# A box's error against the polygon on photographs, per unit of stretch and per unit of sin(2 · angle).
+_STRETCH_ERROR, _TURN_ERROR = 0.09, 0.026
 
 
 def fastest_camera(
@@ -20,28 +25,43 @@ def fastest_camera(
     psf: Any = 0,
     *,
     field_shape: Sequence[int] | None = None,
-    tolerance: float = 0.04,
+    tolerance: float = 0.01,
 ) -> Camera:
-    """`ShiftedBox` where the motion is nearly rigid and the scale is whole, and `Polygon` otherwise.
+    """A camera for fixed motion: `ShiftedBox` for the frames where it is accurate, and `Polygon` for the rest.
 
     Args:
-        transforms: `(K, 3, 3)`. The other arguments are those of `Camera`.
-        tolerance: How far, in frame pixels, a pixel's corner may lie from that of an upright unit square.
-            The default allows 3 degrees, or a zoom of 5%.
+        transforms: `(K, 3, 3)`.
+        frame_shape: As in `Camera`, like `scale`, `psf` and `field_shape`.
+        tolerance: The error allowed in a frame, as a share of the image's typical change from one frame pixel
+            to the next. The default allows about 11 degrees, or a zoom of 4%.
     """
-    linear = jacobians(as_transforms(transforms).detach(), frame_shape)
+    transforms = as_transforms(transforms).detach()
     blur = as_psf(psf, scale)
-    # A square, and a round blur, are the same after a quarter turn or a flip.
-    if blur is None or isinstance(blur, GaussianPSF):
-        upright = linear.round().clamp(-1, 1)
-        upright = upright * (upright.mT @ upright == torch.eye(2, device=linear.device)).all(
-            (-2, -1), keepdim=True
+    field_shape = field_shape or frame_shape
+    if scale != int(scale):
+        return Polygon(transforms, frame_shape, scale, psf, field_shape=field_shape)
+    linear = jacobians(transforms, frame_shape)
+    sides = (torch.linalg.det(linear[:, 1, 1]).abs().sqrt() * scale).round().clamp(min=1)
+    error = _box_error(linear, sides / scale, round_blur=blur is None or isinstance(blur, GaussianPSF))
+    sides = sides.where((error <= tolerance) & (sides < scale * min(field_shape)), 0).long()
+
+    cameras: list[Camera] = []
+    groups = [(sides == side).nonzero()[:, 0] for side in sides.unique()]
+    for frames in groups:
+        given, side = (transforms[frames], frame_shape, scale, blur), int(sides[frames[0]])
+        cameras.append(
+            ShiftedBox(*given, field_shape=field_shape, side=side) if side else Polygon(*given, field_shape=field_shape)
         )
-    else:
-        upright = torch.eye(2, device=linear.device)
-    corners = linear.new_tensor([[0.5, 0.5], [0.5, -0.5]])
-    rigid = ((linear - upright) @ corners).norm(dim=-2).max() <= tolerance
-    fits = scale == int(scale) and min(field_shape or frame_shape) > 1
-    return (ShiftedBox if rigid and fits else Polygon)(
-        transforms, frame_shape, scale, psf, field_shape=field_shape
-    )
+    return cameras[0] if len(cameras) == 1 else Grouped(cameras, groups)
+
+
+def _box_error(linear: Tensor, zoom: Tensor, *, round_blur: bool) -> Tensor:
+    """For each frame, the error of an upright square of side `zoom` where its pixels are least like one."""
+    zoom = zoom[:, None, None]
+    square = zoom[..., None, None] * torch.eye(2, dtype=linear.dtype, device=linear.device)
+    if round_blur:
+        # A square and a round blur are the same after a quarter turn or a flip.
+        stretch = torch.linalg.matrix_norm(linear @ linear.mT - square**2) / zoom
+        turn = 2 * (linear[..., 0, 0] * linear[..., 1, 0]).abs() / zoom**2
+        return torch.hypot(_STRETCH_ERROR * stretch, _TURN_ERROR * turn).amax((1, 2))
+    return 2 * _STRETCH_ERROR * torch.linalg.matrix_norm(linear - square).amax((1, 2))

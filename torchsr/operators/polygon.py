@@ -31,9 +31,7 @@ class Polygon(SampledCamera):
     def _points(self, sensor: Sensor, cells: Tensor) -> Tensor:
         rows, columns = sensor.shape
         grid = torch.stack(self._locate(sensor.grid_to_frame(-0.5), (rows + 1, columns + 1), torch.float64))
-        corners = torch.stack(
-            [grid[..., :-1, :-1], grid[..., :-1, 1:], grid[..., 1:, 1:], grid[..., 1:, :-1]], 1
-        )
+        corners = torch.stack([grid[..., :-1, :-1], grid[..., :-1, 1:], grid[..., 1:, 1:], grid[..., 1:, :-1]], 1)
         return corners.flatten(2).gather(2, cells.to(grid.device).expand(2, 4, -1))
 
     def _footprints(self, points: Tensor, dtype: torch.dtype) -> Footprints:

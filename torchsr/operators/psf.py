@@ -64,9 +64,7 @@ class KernelPSF(PSF):
 
     kernel: Tensor
 
-    def __init__(
-        self, kernel: Any, *, scale: float | tuple[float, float] = 1, learnable: bool = False
-    ) -> None:
+    def __init__(self, kernel: Any, *, scale: float | tuple[float, float] = 1, learnable: bool = False) -> None:
         super().__init__()
         kernel = as_tensor(kernel, "psf")
         if kernel.ndim != 2 or not kernel.numel():

@@ -54,11 +54,8 @@ class SampledCamera(Camera):
                 torch.stack([stored.cells[rows], columns]), values, size, device=values.device
             )
             matrix = (sensor.to_sparse(len(self.valid), values) @ light).coalesce()
-            kept = self.valid.flatten()[matrix.indices()[0]]
-            values = matrix.values()[kept].to(dtype or self._like.dtype)
-            return torch.sparse_coo_tensor(
-                matrix.indices()[:, kept], values, matrix.shape, device=values.device
-            ).coalesce()
+            rows, columns = matrix.indices()
+            return self._assemble(rows, columns, matrix.values(), dtype)
 
     def _observe(self, planes: Tensor) -> Tensor:
         sensor = self._sensor()
@@ -85,9 +82,7 @@ class SampledCamera(Camera):
             stored is None
             or stored.layout != self._layout(sensor, like)
             or len(state) != len(stored.state)
-            or not all(
-                a.device == b.device and torch.equal(a, b) for a, b in zip(state, stored.state, strict=True)
-            )
+            or not all(a.device == b.device and torch.equal(a, b) for a, b in zip(state, stored.state, strict=True))
         ):
             self._stored = None
             self._stored = stored = self._build(sensor, like)
@@ -100,9 +95,7 @@ class SampledCamera(Camera):
         cells = sensor.needed(self.valid.to(like.device)).flatten().nonzero()[:, 0]
         points = self._points(sensor, cells).to(like.device)
         sampling = SamplingMatrix(self._footprints, points, self.image_shape, like.dtype)
-        return _Stored(
-            sampling, cells, self._layout(sensor, like), [tensor.clone() for tensor in self._state()]
-        )
+        return _Stored(sampling, cells, self._layout(sensor, like), [tensor.clone() for tensor in self._state()])
 
     def _state(self) -> list[Tensor]:
         if isinstance(self.motion, Motion):

@@ -45,9 +45,7 @@ class SamplingMatrix:
     so that gradient comes from applying the rule again, a chunk of rows at a time.
     """
 
-    def __init__(
-        self, rule: FootprintRule, points: Tensor, image_shape: tuple[int, int], dtype: torch.dtype
-    ) -> None:
+    def __init__(self, rule: FootprintRule, points: Tensor, image_shape: tuple[int, int], dtype: torch.dtype) -> None:
         self.rule, self.points, self.image_shape, self.dtype = rule, points.detach(), image_shape, dtype
         self._transposed: Tensor | None = None
         counts, columns, values = [points.new_zeros(1, dtype=torch.long)], [], []
@@ -61,9 +59,7 @@ class SamplingMatrix:
             values.append(weights.flatten().index_select(0, places))
         columns.append(points.new_zeros(0, dtype=torch.int32))
         values.append(points.new_zeros(0, dtype=dtype))
-        self.matrix = _csr(
-            torch.cat(counts), torch.cat(columns), torch.cat(values), image_shape[0] * image_shape[1]
-        )
+        self.matrix = _csr(torch.cat(counts), torch.cat(columns), torch.cat(values), image_shape[0] * image_shape[1])
 
     def multiply(self, planes: Tensor, points: Tensor, *, transposed: bool = False) -> Tensor:
         """Samples `(N, R)` of flat images `(N, H * W)`, or the reverse. `points` must equal the stored ones."""
@@ -89,9 +85,7 @@ class SamplingMatrix:
                 indices, weights = self._entries(points)
             if weights.requires_grad:
                 seen = images.index_select(1, indices.flatten()).unflatten(1, indices.shape)
-                gradient[..., rows] = torch.autograd.grad(
-                    weights, points, (seen * samples[:, None, rows]).sum(0)
-                )[0]
+                gradient[..., rows] = torch.autograd.grad(weights, points, (seen * samples[:, None, rows]).sum(0))[0]
         return gradient
 
     def _entries(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,9 +98,7 @@ class SamplingMatrix:
 
 class _Product(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, planes: Tensor, points: Tensor, sampling: SamplingMatrix, transposed: bool
-    ) -> Tensor:
+    def forward(ctx: Any, planes: Tensor, points: Tensor, sampling: SamplingMatrix, transposed: bool) -> Tensor:
         ctx.sampling, ctx.transposed = sampling, transposed
         ctx.save_for_backward(planes if ctx.needs_input_grad[1] else None, points)
         matrix = sampling.transposed if transposed else sampling.matrix
@@ -130,9 +122,7 @@ class _Product(torch.autograd.Function):
 
 class _PointGradient(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, images: Tensor, samples: Tensor, points: Tensor, sampling: SamplingMatrix
-    ) -> Tensor:
+    def forward(ctx: Any, images: Tensor, samples: Tensor, points: Tensor, sampling: SamplingMatrix) -> Tensor:
         return sampling.point_gradient(images, samples)
 
     @staticmethod

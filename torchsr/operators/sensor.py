@@ -46,9 +46,7 @@ class Sensor:
     def spread(self, pixels: Tensor) -> Tensor:
         """The transpose of `integrate`."""
         if self.cells > 1:
-            pixels = (
-                (pixels / self.cells**2).repeat_interleave(self.cells, -1).repeat_interleave(self.cells, -2)
-            )
+            pixels = (pixels / self.cells**2).repeat_interleave(self.cells, -1).repeat_interleave(self.cells, -2)
         for kernel in reversed(self.kernels):
             pixels = correlate_transposed(pixels, kernel)
         return pixels
@@ -58,9 +56,7 @@ class Sensor:
         weights = self.spread(like.new_ones(1, 1)).detach()
         y, x = weights.nonzero().T
         frame, row, column = (torch.arange(n, device=like.device) for n in (count, *self.frame_shape))
-        first = (frame[:, None, None] * self.shape[0] + row[:, None] * self.cells) * self.shape[
-            1
-        ] + column * self.cells
+        first = (frame[:, None, None] * self.shape[0] + row[:, None] * self.cells) * self.shape[1] + column * self.cells
         cells = first.reshape(-1, 1) + y * self.shape[1] + x
         pixels = torch.arange(len(cells), device=like.device)[:, None].expand_as(cells)
         return torch.sparse_coo_tensor(

@@ -11,6 +11,7 @@ from torchsr.geometry import shift_matrices
 from torchsr.geometry.filtering import box_sum, correlate, correlate_transposed, extend_edges, fold_edges
 from torchsr.geometry.stencil import Stencil
 from torchsr.operators.camera import Camera
+from torchsr.operators.sampling import Footprints
 
 _PIXELS_PER_CHUNK = 1 << 18
 
@@ -21,6 +22,7 @@ class ShiftedBox(Camera):
     That is a bilinear sample of the box-filtered image: exactly `Polygon` under translation, and close to it
     while pixels hardly turn or change size. Between the two box filters `AᵀWA` is a nine-point stencil,
     so `normal` costs the same for 4 frames or 400. Arguments are those of `Camera`; `scale` must be whole.
+    `side` is the square's side in image pixels, by default `scale`: frames that are zoomed out need more.
     """
 
     def __init__(
@@ -31,11 +33,12 @@ class ShiftedBox(Camera):
         psf: Any = 0,
         *,
         field_shape: Sequence[int] | None = None,
+        side: int | None = None,
     ) -> None:
         super().__init__(motion, frame_shape, scale, psf, field_shape=field_shape)
         if scale != int(scale):
             raise ValueError(f"ShiftedBox needs a whole scale, not {scale}: use Polygon")
-        self._side = int(scale)
+        self._side = side or int(scale)
         # The box fits at these many places; the bilinear cells need two along each axis.
         self._places = tuple(side - self._side + 1 for side in self.image_shape)
         if min(self._places) < 2:
@@ -54,6 +57,24 @@ class ShiftedBox(Camera):
             return self._unfilter(stencils[key](self._filter(image, kernels)), kernels)
 
         return apply
+
+    @torch.no_grad()
+    def to_sparse(self, dtype: torch.dtype | None = None) -> Tensor:
+        like = self.valid.new_zeros((), dtype=torch.float64)
+        profile = like.new_full((self._side, self._side), self._side**-2)
+        for kernel in self._kernels():
+            profile = correlate_transposed(profile, kernel)
+        cell, right, down = map(torch.cat, zip(*(chunk[1:] for chunk in self._cells(like)), strict=True))
+        rows = self.valid.flatten().nonzero()[:, 0]
+        cell, right, down = cell[rows], right[rows], down[rows]
+        wide = F.pad(profile, (0, 1))[..., None] * (1 - right) + F.pad(profile, (1, 0))[..., None] * right
+        window = F.pad(wide, (0, 0, 0, 0, 0, 1)) * (1 - down) + F.pad(wide, (0, 0, 0, 0, 1, 0)) * down
+        top, left = (
+            first - (reach - self._side) // 2
+            for first, reach in zip((cell // self._places[1], cell % self._places[1]), profile.shape, strict=True)
+        )
+        columns, values = Footprints(top, left, window).inside(self.image_shape)
+        return self._assemble(rows.expand_as(columns).flatten(), columns.flatten(), values.flatten(), dtype)
 
     def _observe(self, planes: Tensor) -> Tensor:
         means = self._filter(planes, self._kernels()) / self._side**2
@@ -84,9 +105,7 @@ class ShiftedBox(Camera):
         leading, counted = counted.shape[:-3], counted.flatten(0, -4)
         sums = like.new_zeros(3, 3, len(counted), self._places[0] * self._places[1])
         for frames, cell, right, down in self._cells(like):
-            along_x, along_y = (
-                torch.stack([(1 - t) ** 2, t * (1 - t), t**2])[:, None] for t in (right, down)
-            )
+            along_x, along_y = (torch.stack([(1 - t) ** 2, t * (1 - t), t**2])[:, None] for t in (right, down))
             along_y = along_y * (counted[:, frames].flatten(1).to(like.dtype) / self._side**4)
             products = along_y[:, None] * along_x
             sums.scatter_add_(3, cell.expand_as(products), products)
@@ -95,9 +114,7 @@ class ShiftedBox(Camera):
         for left, _, right in (top, between):
             left[..., 1:] += right[..., :-1]
         diagonal = between[1][..., :-1, :-1].clone()
-        return Stencil(
-            top[0].clone(), top[1][..., :-1].clone(), between[0][..., :-1, :].clone(), diagonal, diagonal
-        )
+        return Stencil(top[0].clone(), top[1][..., :-1].clone(), between[0][..., :-1, :].clone(), diagonal, diagonal)
 
     def _positions(self, like: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Where each pixel's box begins in the image, a few frames at a time to stay in cache."""
@@ -117,7 +134,7 @@ class ShiftedBox(Camera):
             yield frames, left.long().add_(top.long(), alpha=columns), x - left, y - top
 
     def _kernels(self) -> list[Tensor]:
-        return [] if self.psf is None else [k.flip(0, 1) for k in self.psf.factors(self.axis_scales)]
+        return [] if self.psf is None else [k.flip(0, 1) for k in self.psf.factors((self._side, self._side))]
 
     def _filter(self, image: Tensor, kernels: list[Tensor]) -> Tensor:
         for kernel in kernels:

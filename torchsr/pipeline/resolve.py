@@ -75,6 +75,11 @@ def super_resolve(
     else:
         matrices, model = as_transforms(transforms, len(burst)).detach().to(burst.device), None
     kept = [index for index, reason in enumerate(reasons) if reason is None]
+    if len(kept) == 1 and len(burst) > 2:
+        raise ValueError(
+            f"no frame matches the reference, frame {reference}: check that the frames show one scene, "
+            f"or choose another, such as reference={(reference + len(burst) // 2) % len(burst)}"
+        )
     _warn_of_losses(reasons, getattr(frames, "names", None), scale)
 
     report("reconstructing", _ALIGNMENT_SHARE)

@@ -46,13 +46,9 @@ def side_by_side(images: Mapping[str, Any], *, value_range: tuple[float, float] 
     FigureCanvasAgg(figure)
     left = _GAP
     for (label, panel), width in zip(panels.items(), widths, strict=True):
-        axes = figure.add_axes(
-            (left / full_width, _GAP / full_height, width / full_width, height / full_height)
-        )
+        axes = figure.add_axes((left / full_width, _GAP / full_height, width / full_width, height / full_height))
         shades = ((panel - black) / (white - black)).nan_to_num(0).clamp(0, 1)
-        axes.imshow(
-            (255 * shades).round().byte().numpy(), interpolation="nearest", aspect="auto", origin="upper"
-        )
+        axes.imshow((255 * shades).round().byte().numpy(), interpolation="nearest", aspect="auto", origin="upper")
         axes.set_title(label, size=_FONT * 72 / _DPI, color="black", parse_math=False, usetex=False)
         axes.set_axis_off()
         left += width + _GAP

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsr._checks import as_frames, as_mask, as_transforms, check_choice, check_scale, working_dtype
-from torchsr.estimation import Levels
+from torchsr.estimation import Levels, excess_variance
 from torchsr.geometry import MOTION_MODELS, rebase, resize_area, scaled_shape, shift_matrices
 from torchsr.objectives import SteeredSmoothness
 from torchsr.operators import fastest_camera
@@ -95,7 +95,14 @@ def adaptive_map(
         equations = None
         while True:
             if equations is None:
-                camera = fastest_camera(inset @ transforms, shape, schedule.grid, blur, field_shape=field)
+                camera = fastest_camera(
+                    inset @ transforms,
+                    shape,
+                    schedule.grid,
+                    blur,
+                    field_shape=field,
+                    tolerance=schedule.tolerance,
+                )
                 equations = NormalEquations(camera, pixels, weights)
             image = equations.solve(prior, weight, image, schedule.iterations)
             if progress is not None:
@@ -113,14 +120,20 @@ def adaptive_map(
                 transforms = rebase(transforms @ model.increments(motion.solve(model), shape), reference)
                 squares, equations = squares * (1 - moved), None
             else:
-                squares = equations.mean_square(equations.residual(image))
+                residual = equations.residual(image)
+                squares = equations.mean_square(residual)
             variance, slope = squares / (1 - leverage), contrast(image, schedule.grid)
 
-            grid, noise = schedule.grid, variance[0].sqrt()
+            grid, tolerance, noise = schedule.grid, schedule.tolerance, variance[0].sqrt()
             schedule.advance(float(noise / slope[0]), float(grid_error(slope[0], grid) / slope[0]), moved)
+            if schedule.tolerance != tolerance:
+                equations = None
             if schedule.grid != grid:
                 image, equations = resize_area(image, scaled_shape(field, schedule.grid)), None
-            prior = SteeredSmoothness(image, scale=schedule.grid, noise=noise)
+            doubt = None
+            if schedule.doubt:
+                doubt = excess_variance(residual[:, :1], camera, weights) ** schedule.doubt
+            prior = SteeredSmoothness(image, scale=schedule.grid, noise=noise, stiffening=doubt)
             weight = prior_weight(prior, image, variance, leverage * samples, slope, schedule.grid)
 
         rim = _MARGIN * schedule.grid

@@ -37,17 +37,13 @@ class NormalEquations:
     def solve(self, prior: SteeredSmoothness, weight: Tensor, start: Tensor, iterations: int) -> Tensor:
         """Run conjugate gradients from `start`."""
         if self._fourier is None:
-            self._fourier = FourierPreconditioner(
-                self._spectrum, prior.power_spectrum, self.camera.image_shape, start
-            )
+            self._fourier = FourierPreconditioner(self._spectrum, prior.power_spectrum, self.camera.image_shape, start)
         stiffness = prior.stiffness
         return conjugate_gradient(
             lambda image: prior.normal(image * weight, add_to=self._normal(image)),
             self._rhs,
             start,
-            preconditioner=self._fourier.at(
-                stiffness * weight, weight * _octiles(stiffness).log().mean().exp()
-            ),
+            preconditioner=self._fourier.at(stiffness * weight, weight * _octiles(stiffness).log().mean().exp()),
             iterations=iterations,
             tolerance=0,
         ).x
@@ -59,9 +55,7 @@ class NormalEquations:
         band = (steps + 0.5) * (highest / _FREQUENCY_STEPS)
         curvature = _octiles(prior.stiffness)[:, None, None] * prior.power_spectrum(band, band)
         data = self._spectrum(band, band).expand_as(curvature)
-        return leverage(
-            data.flatten(), weight[:, 0] * curvature.flatten(), (2 * highest) ** 2 / self._density
-        )
+        return leverage(data.flatten(), weight[:, 0] * curvature.flatten(), (2 * highest) ** 2 / self._density)
 
     def mean_square(self, residual: Tensor) -> Tensor:
         """The weighted mean square of a residual `(K, C, H, W)` in each channel, `(C,)`."""

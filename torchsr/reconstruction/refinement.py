@@ -33,9 +33,7 @@ def linearize_motion(
     return MotionEquations.accumulate(slope_x, slope_y, residual[:, 0], counted), residual
 
 
-def supported_model(
-    equations: MotionEquations, least: type[Motion], variance: float, samples: float
-) -> type[Motion]:
+def supported_model(equations: MotionEquations, least: type[Motion], variance: float, samples: float) -> type[Motion]:
     """`least`, or a richer model if the residual, of that `variance` in so many `samples`, calls for it."""
     models = list(MOTION_MODELS.values())
     best, explained = least, float(equations.decrease(least).sum())

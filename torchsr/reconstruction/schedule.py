@@ -3,6 +3,8 @@
 import math
 
 _COARSEST_GRID, _CLEAN_GRID = 4, 6
+_ROUGH_TOLERANCE, _TOLERANCE_PER_NOISE = 0.05, 0.2
+_DOUBTFUL_NOISE = 0.11
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 7
 # Settled: a round lowers the noise by less than this factor, and motion explains less than this share of it.
 _SETTLED_NOISE, _SETTLED_MOTION = 1.2, 0.05
@@ -14,6 +16,8 @@ class Schedule:
     Attributes:
         grid: Pixels of the latent image per frame pixel.
         iterations: Steps of conjugate gradients.
+        tolerance: The error allowed in the camera model; see `fastest_camera`.
+        doubt: From 0 to 1, how far the prior stiffens where frames disagree more than elsewhere.
         refines: Whether motion is refined after them.
         last: Whether they give the result.
     """
@@ -22,6 +26,7 @@ class Schedule:
         self._fast, self._refining, self._round, self._noise = fast, refining, 1, math.inf
         self.grid = max(2, math.ceil(scale)) if fast else max(_COARSEST_GRID, math.floor(scale) + 1)
         self.iterations = 4 if fast else 5
+        self.tolerance, self.doubt = _ROUGH_TOLERANCE, 0.0
         # The first image is too smooth to measure motion against.
         self.refines = self.last = False
 
@@ -41,10 +46,14 @@ class Schedule:
         settled = noise * _SETTLED_NOISE >= self._noise and moved < 4 * _SETTLED_MOTION
         self._noise = noise
         if self._fast:
-            self.iterations, self.last = 6, True
+            self.iterations, self.last = 5, self._round > 2 or noise < 2 * _DOUBTFUL_NOISE
             return
+        if self._round > 2 and noise * _TOLERANCE_PER_NOISE < self.tolerance / 1.5:
+            self.tolerance = max(noise * _TOLERANCE_PER_NOISE, 0.005)
         if self._round > 2 and self.grid < _CLEAN_GRID and noise < 2 * grid_error:
             self.grid, settled = _CLEAN_GRID, False
+        # In clean data, a residual at an edge is detail still to be fitted. In real data it becomes ripple.
+        self.doubt = min(max(noise / _DOUBTFUL_NOISE - 1, 0), 1) if self._round > 2 else 0
         # The cleaner the data, the lighter the prior, and the worse the system's condition.
         self.iterations = round(min(max(1.7 / math.sqrt(noise + 1e-9), 5), 14))
         self.last = self._round >= _MOST_ROUNDS or (settled and self._round >= _FEWEST_ROUNDS)

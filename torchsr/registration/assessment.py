@@ -61,8 +61,7 @@ def _measure(level: Level, frames: Tensor, targets: Tensor, transforms: Tensor) 
         weights = overlay.weights
         own, other = slopes(overlay.frames), slopes(overlay.warped)
         products, *squares = (
-            (a[0] * b[0]).addcmul_(a[1], b[1]).mul_(weights)
-            for a, b in ((own, other), (own, own), (other, other))
+            (a[0] * b[0]).addcmul_(a[1], b[1]).mul_(weights) for a, b in ((own, other), (own, own), (other, other))
         )
         agreement = products.sum((1, 2)) / (squares[0].sum((1, 2)) * squares[1].sum((1, 2))).sqrt()
         # Blocks vote on curvature: slopes would agree all over any two skies that brighten the same way.

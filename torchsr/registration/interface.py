@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsr._checks import as_frames, as_mask, as_transforms, check_choice, check_reference, working_dtype
+from torchsr._checks import as_transforms, check_choice, check_reference, read_burst, working_dtype
 from torchsr.geometry import MOTION_MODELS, Homography, Motion, Translation, rebase
 from torchsr.registration.alignment import Alignment, restrict, simplest_model
 from torchsr.registration.assessment import assess
@@ -73,7 +73,7 @@ def register(
     """
     check_choice(motion, ("auto", *MOTION_MODELS), "motion")
     check_choice(method, METHODS, "method")
-    burst, counts = _read(frames, mask)
+    burst, counts = read_burst(frames, mask)
     reference = check_reference(reference, len(burst))
     if start is not None:
         start = rebase(as_transforms(start, len(burst), "start").detach().to(burst.device), reference)
@@ -109,18 +109,6 @@ def register(
         for good, flat in zip(converged.tolist(), pyramid.flat.tolist(), strict=True)
     )
     return Registration(transforms, model.name, converged, residual, reasons)
-
-
-def _read(frames: Any, mask: Any) -> tuple[Tensor, Tensor | None]:
-    """The pixels, and which of them count for both the caller and the files."""
-    stored = None
-    if hasattr(frames, "read_mask"):
-        frames, stored = frames.read(), frames.read_mask()
-    burst = as_frames(frames)
-    counts = as_mask(mask, burst)
-    if stored is not None:
-        counts = stored if counts is None else counts & stored
-    return burst, counts
 
 
 def _identities(burst: Tensor) -> Tensor:

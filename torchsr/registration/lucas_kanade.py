@@ -32,9 +32,7 @@ def lucas_kanade(pyramid: Pyramid, reference: int, model: type[Motion], start: T
     """Align every frame to the reference, from `start` or else from the best whole shift."""
     frames = torch.arange(len(pyramid.flat), device=pyramid.flat.device)
     targets = torch.full_like(frames, reference)
-    return refine(
-        pyramid, frames, targets, model, find_shifts(pyramid, frames, targets) if start is None else start
-    )
+    return refine(pyramid, frames, targets, model, find_shifts(pyramid, frames, targets) if start is None else start)
 
 
 def refine(
@@ -57,9 +55,7 @@ def refine(
         level = pyramid.levels[index]
         hold_perspective = model is Homography and index > 0 and min(level.shape) < _PERSPECTIVE_SIDE
         tolerance = _COARSE_TOLERANCE if index else _FINE_TOLERANCE
-        found, noisy = _descend(
-            level, frames, targets, Affine if hold_perspective else model, transforms, tolerance
-        )
+        found, noisy = _descend(level, frames, targets, Affine if hold_perspective else model, transforms, tolerance)
         offered = found.precision / 4**index
         # Where noise drowns a level's detail, the level above knew better.
         keep = (noisy & (_shift_stiffness(precision) > _shift_stiffness(offered)))[:, None, None]

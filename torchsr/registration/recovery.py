@@ -22,9 +22,7 @@ _LEAST_GAIN = 0.03
 _LONGEST_GAP = 2
 
 
-def align_with_recovery(
-    pyramid: Pyramid, reference: int, model: type[Motion], start: Tensor | None
-) -> Alignment:
+def align_with_recovery(pyramid: Pyramid, reference: int, model: type[Motion], start: Tensor | None) -> Alignment:
     """Align every frame to the reference, however far it has turned or zoomed."""
     best = _Best(pyramid, reference, model, lucas_kanade(pyramid, reference, model, start))
     unsure = (best.movable & (best.assessment.agreement < _GOOD_AGREEMENT)).nonzero()[:, 0]

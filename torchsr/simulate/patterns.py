@@ -117,7 +117,5 @@ def _draw_wedges(sheet: _Sheet, left: float, top: float) -> None:
         sheet.polygon(*((left + 15 + 24 * along, top + 6.3 + across) for across, along in outline))
     for ring in range(11, 0, -1):
         radius = 9.5 * (ring / 11) ** 0.7
-        bounds = [
-            (center + side * radius) * sheet.unit for side in (-1, 1) for center in (left + 27, top + 24.5)
-        ]
+        bounds = [(center + side * radius) * sheet.unit for side in (-1, 1) for center in (left + 27, top + 24.5)]
         sheet.pen.ellipse(bounds, fill=_INK if ring % 2 else _PAPER)

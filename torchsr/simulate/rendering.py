@@ -97,7 +97,5 @@ def _samples_per_side(to_scene: Tensor, shape: Sequence[int]) -> int:
 def _pixel_response(samples: int, margin: int, psf: float) -> Tensor:
     """The pixel's box convolved with the Gaussian, at the samples along one axis."""
     at = (torch.arange(-margin, samples + margin, dtype=torch.float64, device="cpu") + 0.5) / samples
-    response = (
-        torch.special.ndtr(at / psf) - torch.special.ndtr((at - 1) / psf) if psf else torch.ones_like(at)
-    )
+    response = torch.special.ndtr(at / psf) - torch.special.ndtr((at - 1) / psf) if psf else torch.ones_like(at)
     return response / response.sum()

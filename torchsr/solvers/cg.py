@@ -59,9 +59,7 @@ def conjugate_gradient(
     if not (left + losses[-1]).isfinite():
         raise FloatingPointError("conjugate gradients met NaN or infinity: check the data and the operator")
     converged = bool(left <= goal)
-    return Solution(
-        x, converged, len(losses) - 1, torch.stack(losses), "it converged" if converged else reason
-    )
+    return Solution(x, converged, len(losses) - 1, torch.stack(losses), "it converged" if converged else reason)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

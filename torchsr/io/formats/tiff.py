@@ -73,9 +73,7 @@ def _check_complete(tiff: Any) -> None:
     if complete and len(tiff.pages) == 1:
         first = tiff.pages.first
         count = (tiff.imagej_metadata or {}).get("images", 1)
-        complete = (
-            count == 1 or not first.is_final or first.dataoffsets[0] + count * first.nbytes <= file.size
-        )
+        complete = count == 1 or not first.is_final or first.dataoffsets[0] + count * first.nbytes <= file.size
     if not complete:
         raise ValueError("the file is truncated")
 

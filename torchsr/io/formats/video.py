@@ -142,10 +142,7 @@ def _frames(headers: Sequence[Header]) -> Iterator[Any]:
                 while done < len(headers) and position == _position(headers[done]):
                     yield frame
                     done += 1
-                if (
-                    done == len(headers)
-                    or _position(headers[done]) < _position(headers[done - 1]) <= position
-                ):
+                if done == len(headers) or _position(headers[done]) < _position(headers[done - 1]) <= position:
                     break
             else:
                 raise ValueError(f"frame {headers[done].index} is missing, so the file is damaged")
