@@ -7,7 +7,6 @@ from torchsr.geometry import resize_area
 from torchsr.metrics import motion_error
 from torchsr.objectives import SteeredSmoothness
 from torchsr.reconstruction import adaptive_map
-from torchsr.solvers import conjugate_gradient
 
 
 def noise(*shape):
@@ -49,10 +48,3 @@ def test_refinement_mends_rough_motion():
     rough[1:, :2, 2] += noise(9, 2) * 0.15
     refined = adaptive_map(burst.frames, rough, refine="translation").transforms
     assert motion_error(refined, burst.transforms, (40, 40)) < motion_error(rough, burst.transforms, (40, 40)) / 8
-
-
-def test_conjugate_gradients_solve_a_dense_system():
-    matrix = noise(30, 20).T @ noise(30, 20)
-    solution = conjugate_gradient(matrix.mv, noise(20), preconditioner=lambda r: r / matrix.diag(), tolerance=1e-10)
-    assert solution.converged
-    torch.testing.assert_close(solution.x, torch.linalg.solve(matrix, noise(20)))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsr.solvers.solution import Callback, Solution
+from torchsr.solvers.solution import Callback, Solution, check_interval, ratio, require_finite
 
 
 @torch.no_grad()
@@ -38,34 +38,25 @@ def conjugate_gradient(
     residual = rhs.clone() if start is None else rhs - matrix(x)
     losses = [-_dot(x, rhs + residual) / 2]
     goal = tolerance**2 * _dot(rhs, rhs)
-    direction, previous, reason = torch.zeros_like(x), rhs.new_ones(()), "the iterations ran out"
-    check_every = 1 if rhs.is_cpu else 10
+    direction, previous, stopped = torch.zeros_like(x), rhs.new_ones(()), False
     for done in range(iterations):
-        if tolerance and done % check_every == 0 and _dot(residual, residual) <= goal:
+        if tolerance and done % check_interval(rhs) == 0 and _dot(residual, residual) <= goal:
             break
         descent = residual if preconditioner is None else preconditioner(residual)
         energy = _dot(residual, descent)
-        torch.addcmul(descent, direction, _ratio(energy, previous), out=direction)
+        torch.addcmul(descent, direction, ratio(energy, previous), out=direction)
         product = matrix(direction)
-        step = _ratio(energy, _dot(direction, product))
+        step = ratio(energy, _dot(direction, product))
         x.addcmul_(direction, step)
         residual.addcmul_(product, -step)
         previous = energy
         losses.append(losses[-1] - step * energy / 2)
-        if callback is not None and callback(done + 1, x, losses[-1]) is True:
-            reason = "the callback stopped it"
+        if stopped := callback is not None and callback(done + 1, x, losses[-1]) is True:
             break
     left = _dot(residual, residual)
-    if not (left + losses[-1]).isfinite():
-        raise FloatingPointError("conjugate gradients met NaN or infinity: check the data and the operator")
-    converged = bool(left <= goal)
-    return Solution(x, converged, len(losses) - 1, torch.stack(losses), "it converged" if converged else reason)
+    require_finite(left + losses[-1], "conjugate gradients")
+    return Solution.conclude(x, losses, converged=bool(left <= goal), stopped=stopped)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.vdot(a.flatten(), b.flatten())
-
-
-def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """Zero at the solution, where both vanish."""
-    return torch.where(denominator > 0, numerator / denominator, 0)
