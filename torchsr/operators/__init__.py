@@ -1,10 +1,22 @@
 """Observation models: linear maps from an image to the frames that a camera would record."""
 
-from torchsr.operators.base import Operator
+from torchsr.operators.base import Operator, as_operator
 from torchsr.operators.camera import Camera
 from torchsr.operators.choice import fastest_camera
+from torchsr.operators.gain_offset import GainOffset
 from torchsr.operators.polygon import Polygon
 from torchsr.operators.psf import PSF, GaussianPSF, KernelPSF
 from torchsr.operators.shifted_box import ShiftedBox
 
-__all__ = ["PSF", "Camera", "GaussianPSF", "KernelPSF", "Operator", "Polygon", "ShiftedBox", "fastest_camera"]
+__all__ = [
+    "PSF",
+    "Camera",
+    "GainOffset",
+    "GaussianPSF",
+    "KernelPSF",
+    "Operator",
+    "Polygon",
+    "ShiftedBox",
+    "as_operator",
+    "fastest_camera",
+]

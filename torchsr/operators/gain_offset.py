@@ -1,0 +1,87 @@
+"""Changes of exposure from frame to frame."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchsr._checks import check_reference, check_shape, working_dtype
+
+_ASSUMED_PIXELS = 128 * 128
+# A typical pixel, as a share of the image's range.
+_TYPICAL_LEVEL = 0.5
+
+
+class GainOffset(nn.Module):
+    """`gain[k] · frame[k] + offset[k]` on frames `(..., K, C, H, W)`, starting from gain 1 and offset 0.
+
+    It is affine, hence no `Operator`: apply it after a camera, and mask the misfit with `camera.valid`.
+    Like a `Motion`'s, its `steps` are scaled so that a squared misfit of frames in 0..1 is about as stiff in
+    them as in a pixel of the image. Gains stay positive.
+
+    Args:
+        count: The number of frames.
+        channels: 1 for one gain and offset a frame, or `C` for each channel's own.
+        reference: The frame that is held at gain 1 and offset 0, or None to let all change.
+        frame_shape: `(H, W)`, which sets the scale of `steps`. If None, the first call sets it.
+    """
+
+    movable: Tensor
+    pixels: Tensor
+    version: Tensor
+
+    def __init__(
+        self, count: int, *, channels: int = 1, reference: int | None = 0, frame_shape: Sequence[int] | None = None
+    ) -> None:
+        super().__init__()
+        for name, value in (("count", count), ("channels", channels)):
+            if not isinstance(value, int) or value < 1:
+                raise ValueError(f"{name} must be a whole number from 1, not {value!r}")
+        self.steps = nn.Parameter(torch.zeros(2, count, channels, dtype=torch.float64, device="cpu"))
+        movable = torch.ones(count, 1, dtype=torch.bool, device="cpu")
+        if reference is not None:
+            movable[check_reference(reference, count)] = False
+        pixels = 0 if frame_shape is None else math.prod(check_shape(frame_shape, "frame_shape"))
+        self.register_buffer("movable", movable)
+        self.register_buffer("pixels", torch.tensor(pixels, device="cpu"))
+        self.register_buffer("version", torch.tensor(1, device="cpu"))
+
+    @property
+    def gain(self) -> Tensor:
+        """`(K, channels)`."""
+        return (self._changes()[0] / _TYPICAL_LEVEL).exp()
+
+    @property
+    def offset(self) -> Tensor:
+        """`(K, channels)`, in the units of the frames."""
+        return self._changes()[1]
+
+    def forward(self, frames: Tensor) -> Tensor:
+        """Frames at the reference's exposure, to each one's own."""
+        gain, offset = self._for(frames)
+        return (frames * gain + offset).to(frames.dtype)
+
+    def inverse(self, frames: Tensor) -> Tensor:
+        """Frames at each one's own exposure, to the reference's."""
+        gain, offset = self._for(frames)
+        return ((frames - offset) / gain).to(frames.dtype)
+
+    def _changes(self) -> Tensor:
+        return self.steps * self.movable / math.sqrt(int(self.pixels) or _ASSUMED_PIXELS)
+
+    def _for(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        _, count, channels = self.steps.shape
+        if not isinstance(frames, Tensor) or not frames.is_floating_point():
+            raise TypeError(f"frames must be a floating-point tensor, not {getattr(frames, 'dtype', type(frames))}")
+        if frames.ndim < 4 or frames.shape[-4] != count or channels not in (1, frames.shape[-3]):
+            wanted = f"(..., {count}, {'C' if channels == 1 else channels}, H, W)"
+            raise ValueError(f"frames must have shape {wanted}, not {tuple(frames.shape)}")
+        if not self.pixels and not self.steps.any():
+            with torch.inference_mode(False):
+                self.pixels = self.pixels.new_tensor(math.prod(frames.shape[-3:]) // channels)
+        gain, offset = (v.to(frames.device, working_dtype(frames.dtype)) for v in (self.gain, self.offset))
+        return gain[..., None, None], offset[..., None, None]
+
+    def extra_repr(self) -> str:
+        return f"count={self.steps.shape[1]}, channels={self.steps.shape[2]}"
