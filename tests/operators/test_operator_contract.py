@@ -14,6 +14,15 @@ SHAPE = (7, 9)
 CAMERAS = {
     "polygon": operators.Polygon,
     "polygon-blurred": partial(operators.Polygon, psf=0.4),
+    "two-shear": operators.TwoShear,
+    "two-shear-1": partial(operators.TwoShear, order=1),
+    "two-shear-3-blurred": partial(operators.TwoShear, order=3, psf=0.4),
+    "elad-feuer": operators.WarpBlurDecimate,
+    "elad-feuer-0": partial(operators.WarpBlurDecimate, order=0),
+    "elad-feuer-3-blurred": partial(operators.WarpBlurDecimate, order=3, psf=0.4),
+    "convolve-then-warp": operators.ConvolveThenWarp,
+    "convolve-then-warp-0": partial(operators.ConvolveThenWarp, order=0),
+    "convolve-then-warp-3-blurred": partial(operators.ConvolveThenWarp, order=3, psf=torch.arange(1.0, 7).reshape(2, 3)),
     "box": operators.ShiftedBox,
     "box-blurred": partial(operators.ShiftedBox, psf=torch.arange(1.0, 7).reshape(2, 3)),
 }
