@@ -9,6 +9,7 @@ if TYPE_CHECKING:
         geometry,
         io,
         metrics,
+        nn,
         objectives,
         operators,
         reconstruction,
@@ -18,20 +19,24 @@ if TYPE_CHECKING:
     )
     from torchsr.io import Burst, open_burst, read_frames, write_image
     from torchsr.pipeline import Result, super_resolve
+    from torchsr.reconstruction import Reconstruction, reconstruct
     from torchsr.registration import register
 
 __version__ = "0.1.0"
 __all__ = [
     "Burst",
+    "Reconstruction",
     "Result",
     "estimation",
     "geometry",
     "io",
     "metrics",
+    "nn",
     "objectives",
     "open_burst",
     "operators",
     "read_frames",
+    "reconstruct",
     "reconstruction",
     "register",
     "registration",
@@ -47,6 +52,8 @@ _PACKAGE_OF = {
     "read_frames": "io",
     "write_image": "io",
     "register": "registration",
+    "Reconstruction": "reconstruction",
+    "reconstruct": "reconstruction",
     "Result": "pipeline",
     "super_resolve": "pipeline",
 }

@@ -1,0 +1,84 @@
+"""The arguments of `reconstruct`, checked and brought to one form."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsr._checks import as_float, as_frames, as_tensor, check_choice
+from torchsr.objectives import align_weights
+from torchsr.reconstruction.problem import Bounds, takes_weights
+from torchsr.reconstruction.unknowns import ordinary
+
+_UNKNOWNS = ("image", "motion", "psf", "gains")
+
+
+def as_bursts(frames: Any) -> Tensor:
+    """`(..., K, C, H, W)` floats."""
+    if getattr(frames, "ndim", 0) > 4:
+        return as_float(as_tensor(frames, "frames"), "frames")
+    return as_frames(frames)
+
+
+def as_unknowns(optimize: Any) -> tuple[str, ...]:
+    names = (optimize,) if isinstance(optimize, str) else tuple(optimize)
+    if not names:
+        raise ValueError(f"optimize is empty: name some of {', '.join(map(repr, _UNKNOWNS))}")
+    return tuple(check_choice(name, _UNKNOWNS, "each of optimize") for name in names)
+
+
+def as_weight(weight: Any, prior: object) -> float | None:
+    """The prior's weight, or None if it is to be chosen."""
+    if isinstance(weight, str) and weight == "auto":
+        return 0.0 if prior is None else None
+    if isinstance(weight, Tensor) and weight.numel() == 1:
+        weight = weight.item()
+    if isinstance(weight, bool) or not isinstance(weight, Real) or not 0 <= float(weight) < math.inf:
+        raise ValueError(f"weight must be 'auto' or a number from 0, not {weight!r}")
+    if weight and prior is None:
+        raise ValueError("weight is the prior's, but there is none: pass one, such as prior=TotalVariation()")
+    return float(weight)
+
+
+def as_bounds(bounds: Any, like: Tensor) -> Bounds | None:
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"bounds must be (lower, upper), such as (0, None), not {bounds!r}")
+    lower, upper = (None if side is None else ordinary(as_tensor(side, "bounds")).to(like) for side in bounds)
+    if lower is not None and upper is not None and not (lower <= upper).all():
+        raise ValueError("bounds must be (lower, upper), but lower exceeds upper")
+    return None if lower is None and upper is None else (lower, upper)
+
+
+def pixel_weights(frames: Tensor, given: Any, valid: Tensor | None, misfit: Callable[..., Tensor]) -> Tensor:
+    """The caller's weights, but zero where a pixel is not finite or the camera does not see it."""
+    weights = torch.ones_like(frames[..., :1, :, :])
+    if valid is not None:
+        if valid.shape[-3:] != (frames.shape[-4], *frames.shape[-2:]):
+            raise ValueError(
+                f"frames have shape {tuple(frames.shape)}, but the camera makes {tuple(valid.shape)} as (K, H, W)"
+            )
+        weights = weights * valid.to(frames.device).unsqueeze(-3)
+    if given is not None:
+        given = align_weights(ordinary(as_tensor(given, "weights")), frames.shape).to(frames)
+        if not (given.isfinite() & (given >= 0)).all():
+            raise ValueError("weights must be finite and not negative")
+        if not takes_weights(misfit) and ((given != 0) & (given != 1)).any():
+            raise ValueError("weights other than 0 and 1 need a misfit that takes (prediction, frames, weights)")
+        weights = weights * given
+    if not (finite := frames.isfinite()).all():
+        weights = weights * finite
+    if not weights.any():
+        raise ValueError("no pixel counts: each has zero weight, is NaN, or lies outside the image")
+    return weights
+
+
+def as_start(start: Any, like: Tensor) -> Tensor:
+    image = ordinary(as_float(as_tensor(start, "start"), "start")).to(like)
+    if image.ndim < 2 or not image.isfinite().all():
+        raise ValueError("start must be a finite image of shape (..., C, H, W)")
+    return image[None] if image.ndim == 2 else image

@@ -1,0 +1,191 @@
+"""Any camera, data term, prior and solver in one call."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsr._checks import check_choice, working_dtype
+from torchsr.objectives import L2, Damping
+from torchsr.operators import GainOffset, as_operator
+from torchsr.reconstruction import arguments
+from torchsr.reconstruction.holdout import held_out_weight
+from torchsr.reconstruction.modes import MODES, broke_down, joint
+from torchsr.reconstruction.problem import Problem
+from torchsr.reconstruction.stages import SOLVERS, Budget, Solver, choose_solver, descend, solve_image
+from torchsr.reconstruction.unknowns import Slot, find_unknowns, held_still, ordinary
+from torchsr.solvers import Callback, Solution
+
+_PILOT_ITERATIONS = 40
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reconstruction:
+    """An image, and how it was reached. No tensor carries a gradient.
+
+    Attributes:
+        image: `(..., C, sH, sW)`, always finite.
+        converged: Whether the tolerance was met.
+        iterations: How many were run.
+        losses: `(iterations + 1,)`, the objective at the start and after each iteration.
+        reason: Why the solver stopped.
+        weight: The prior's weight, given or chosen.
+        transforms: `(K, 3, 3)`, the camera's motion at the end, or None if it has none.
+        gains: The module that holds each frame's gain and offset, or None.
+    """
+
+    image: Tensor = field(repr=False)
+    converged: bool
+    iterations: int
+    losses: Tensor = field(repr=False)
+    reason: str
+    weight: float
+    transforms: Tensor | None = field(repr=False)
+    gains: nn.Module | None = field(repr=False)
+
+
+def reconstruct(
+    camera: Any,
+    frames: Any,
+    *,
+    misfit: Callable[..., Tensor] | None = None,
+    prior: Callable[[Tensor], Tensor] | None = None,
+    weight: float | Tensor | str = "auto",
+    weights: Any = None,
+    start: Any = None,
+    solver: Solver = "auto",
+    bounds: Sequence[float | Tensor | None] | None = None,
+    mode: str = "stagewise",
+    optimize: str | Sequence[str] = ("image",),
+    gains: nn.Module | None = None,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    callback: Callback | None = None,
+) -> Reconstruction:
+    """Minimize `misfit(gains(camera(image)), frames, weights) + weight · prior(image)`.
+
+    Args:
+        camera: An operator, or any module or function that is linear in the image. One that does not know its
+            `image_shape` needs `start`.
+        frames: `(..., K, C, H, W)` or `(K, H, W)`. Pixels that are not finite, or not `camera.valid`, never count.
+        misfit: By default `L2()`. Any function of `(prediction, frames)` or `(prediction, frames, weights)` serves.
+        prior: Any module or function from an image to a number, or None for no prior.
+        weight: The prior's, or "auto" for the one that best predicts pixels left out of the fit.
+        weights: Of each pixel, bool or float, `(..., K, H, W)` or with a channel axis.
+        start: The first image; by default the back-projected frames.
+        solver: "cg" or "lsqr" for quadratic problems, "irls" for any built-in terms, "lbfgs" for all, or "auto" for
+            the first of these that fits. Or a torch optimizer's class, or a function from a list of tensors to an
+            optimizer, which sees the problem as if the frames spanned about 0..1.
+        bounds: `(lower, upper)` on the image, each a number, a tensor or None.
+        mode: How to fit more than the image. "stagewise": the image, the rest, and the image again.
+            "alternating": that in brief rounds, each of which counts as an iteration. "joint": all at once.
+        optimize: Some of "image", "motion", "psf" and "gains". As under an optimizer, the modules that hold
+            them change in place. Without "image", they are fitted to `start`.
+        gains: A `GainOffset`. One is made if `optimize` calls for it.
+        iterations: The most to run. If None, the limit is generous, and reaching it gives a warning.
+        tolerance: In the solver's own sense; see `torchsr.solvers`.
+        callback: Called with the iteration's number, the image and the loss. Returning True stops.
+
+    Raises:
+        FloatingPointError: If the camera, the data term or the prior gives NaN or infinity.
+    """
+    names, fixed_weight = arguments.as_unknowns(optimize), arguments.as_weight(weight, prior)
+    misfit = L2() if misfit is None else misfit
+    _check_options(misfit, prior, solver, mode, iterations)
+    if "image" not in names and start is None:
+        raise ValueError("optimize leaves out 'image', so pass the image to fit the rest to as start=")
+
+    burst = arguments.as_bursts(frames)
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast(burst.device.type, enabled=False):
+        pixels = ordinary(burst).to(working_dtype(burst.dtype))
+        image = None if start is None else arguments.as_start(start, pixels)
+        known = getattr(camera, "image_shape", None)
+        if known is None and image is None:
+            raise ValueError("the camera does not know its image's size: pass start=, or give it an image_shape")
+        operator = as_operator(camera, known if image is None else image.shape[-2:])
+        if gains is None and "gains" in names:
+            gains = GainOffset(pixels.shape[-4]).to(pixels)
+        counts = arguments.pixel_weights(pixels, weights, getattr(operator, "valid", None), misfit)
+        problem = Problem(
+            camera=operator,
+            frames=torch.where(counts > 0, pixels, 0),
+            weights=counts,
+            misfit=misfit,
+            prior=None if fixed_weight == 0 or "image" not in names else prior,
+            weight=fixed_weight or 0.0,
+            gains=gains,
+            bounds=arguments.as_bounds(bounds, pixels),
+        )
+        with held_still((operator, misfit, prior, gains), find_unknowns(names, operator, gains)) as slots:
+            together = bool(slots) and (mode == "joint" or "image" not in names)
+            solver = choose_solver(problem, solver, joint=together)
+            image = problem.backproject() if image is None else image
+            if (shape := problem.predict(image).shape) != pixels.shape:
+                raise ValueError(f"frames have shape {tuple(pixels.shape)}, but the camera makes {tuple(shape)}")
+            budget = Budget(iterations, tolerance, callback)
+            if "image" in names:
+                problem, image = _settle_prior(problem, problem.clamp(image), slots, choose=fixed_weight is None)
+                if slots:
+                    solution = MODES[mode](problem, image, slots, solver, budget)
+                else:
+                    solution = solve_image(problem, image, solver, budget)
+            else:
+                solution = descend(problem, image.clone(), solver, budget, slots, move_image=False)
+            if not solution.x.isfinite().all():
+                raise FloatingPointError("the image holds NaN or infinity: check the camera and the prior")
+            transforms = camera.transforms().clone() if callable(getattr(camera, "transforms", None)) else None
+    _warn_of_failure(solution, limited=iterations is not None)
+    return Reconstruction(
+        image=solution.x.to(burst.dtype),
+        converged=solution.converged,
+        iterations=solution.iterations,
+        losses=solution.losses,
+        reason=solution.reason,
+        weight=problem.weight,
+        transforms=transforms,
+        gains=gains,
+    )
+
+
+def _check_options(misfit: object, prior: object, solver: object, mode: object, iterations: object) -> None:
+    check_choice(mode, MODES, "mode")
+    if isinstance(solver, torch.optim.Optimizer):
+        raise TypeError("solver must make an optimizer: pass its class, or partial(torch.optim.Adam, lr=0.01)")
+    if not callable(solver):
+        check_choice(solver, SOLVERS, "solver")
+    for name, term, example in (("misfit", misfit, "L2()"), ("prior", prior, "TotalVariation()")):
+        if isinstance(term, type) or not (term is None or callable(term)):
+            raise TypeError(f"{name} must be a module or a function, such as {example}, not {term!r}")
+    if iterations is not None and (not isinstance(iterations, Integral) or int(iterations) < 0):
+        raise ValueError(f"iterations must be a whole number from 0, not {iterations!r}")
+
+
+def _settle_prior(problem: Problem, image: Tensor, slots: Sequence[Slot], *, choose: bool) -> tuple[Problem, Tensor]:
+    """Fill in what the caller left to the data, and return the image to go on from."""
+    if type(problem.prior) is Damping and problem.prior.estimate is None:
+        problem = replace(problem, prior=Damping(problem.backproject()))
+    if not choose:
+        return problem, image
+    weight, image = held_out_weight(problem, image)
+    if slots:
+        # The camera's error passes for noise, so the weight is chosen again once most of it is gone.
+        image = joint(replace(problem, weight=weight), image, slots, "lbfgs", Budget(_PILOT_ITERATIONS)).x
+        weight, image = held_out_weight(problem, image)
+    return replace(problem, weight=weight), image
+
+
+def _warn_of_failure(solution: Solution, *, limited: bool) -> None:
+    first, last = float(solution.losses[0]), float(solution.losses[-1])
+    if broke_down(solution):
+        fault = solution.reason
+    elif not solution.converged and last - first > 0.01 * abs(first):
+        fault = f"the loss rose from {first:.3g} to {last:.3g}: lower the step size, or use solver='auto'"
+    elif not solution.converged and not limited and "ran out" in solution.reason:
+        fault = f"{solution.iterations} iterations were too few: allow more, or give the prior more weight"
+    else:
+        return
+    warnings.warn(f"reconstruct did not converge, as {fault}", RuntimeWarning, stacklevel=3)

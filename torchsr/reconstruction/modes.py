@@ -1,0 +1,56 @@
+"""Orders in which to fit the image and the camera's unknowns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsr.reconstruction.problem import Problem
+from torchsr.reconstruction.stages import Budget, Solver, brief_budget, descend, solve_image
+from torchsr.reconstruction.unknowns import Slot, step_sizes
+from torchsr.solvers import Solution
+
+_IMAGE_PRODUCTS, _CAMERA_STEPS, _STAGE_STEPS = 20, 4, 30
+
+
+def stagewise(problem: Problem, start: Tensor, slots: Sequence[Slot], solver: Solver, budget: Budget) -> Solution:
+    """The image; then the camera against that image; then the image again, which is the run reported."""
+    image = solve_image(problem, start, solver, replace(budget, callback=None)).x
+    descend(problem, image, "lbfgs", Budget(_STAGE_STEPS), slots, move_image=False)
+    return solve_image(problem, image, solver, budget)
+
+
+def alternating(problem: Problem, start: Tensor, slots: Sequence[Slot], solver: Solver, budget: Budget) -> Solution:
+    """Rounds of a few steps on the image and a few on the camera. Each round counts as one iteration."""
+    options = budget.options(100, 1e-3)
+    image, losses, sizes = start, [problem.loss(start)], None
+    converged = stopped = False
+    while len(losses) <= options["iterations"] and not converged and not stopped:
+        solution = solve_image(problem, image, solver, brief_budget(solver, _IMAGE_PRODUCTS))
+        image = solution.x
+        if broke_down(solution):
+            return Solution(image, False, len(losses), torch.stack([*losses, problem.loss(image)]), solution.reason)
+        sizes = sizes or step_sizes(problem, image, slots)
+        fit = descend(problem, image, "lbfgs", Budget(_CAMERA_STEPS), slots, sizes=sizes, move_image=False)
+        losses.append(fit.losses[-1])
+        converged = bool((losses[-2] - losses[-1]).abs() <= options["tolerance"] * losses[-1].abs())
+        stopped = budget.callback is not None and budget.callback(len(losses) - 1, image, losses[-1]) is True
+    return Solution.conclude(image, losses, converged=converged, stopped=stopped)
+
+
+def joint(problem: Problem, start: Tensor, slots: Sequence[Slot], solver: Solver, budget: Budget) -> Solution:
+    """One optimizer moves everything at once."""
+    return descend(problem, start, solver, budget, slots)
+
+
+def broke_down(solution: Solution) -> bool:
+    """Whether a solver gave up because its loss stopped being finite."""
+    return not solution.converged and "finite" in solution.reason
+
+
+MODES: dict[str, Callable[[Problem, Tensor, Sequence[Slot], Solver, Budget], Solution]] = {
+    "stagewise": stagewise,
+    "alternating": alternating,
+    "joint": joint,
+}

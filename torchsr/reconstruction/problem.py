@@ -1,0 +1,132 @@
+"""The objective that `reconstruct` minimizes, in the forms that its solvers need."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from torchsr.objectives import Misfit, Prior
+from torchsr.operators import Operator
+
+Product = Callable[[Tensor], Tensor]
+Bounds = tuple[Tensor | None, Tensor | None]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`misfit(gains(camera(image)), frames, weights) + weight · prior(image)`, for an image within `bounds`.
+
+    `frames` are finite, and `weights` have their shape but perhaps one channel.
+    """
+
+    camera: Operator
+    frames: Tensor
+    weights: Tensor
+    misfit: Callable[..., Tensor]
+    prior: Product | None
+    weight: float
+    gains: nn.Module | None
+    bounds: Bounds | None
+
+    def predict(self, image: Tensor) -> Tensor:
+        frames = self.camera(image)
+        return frames if self.gains is None else self.gains(frames)
+
+    def loss(self, image: Tensor) -> Tensor:
+        data = self.compare(self.predict(image))
+        return data if self.prior is None else data + self.weight * self.prior(image).sum()
+
+    def compare(self, prediction: Tensor) -> Tensor:
+        """The data term."""
+        if self._misfit_takes_weights:
+            return self.misfit(prediction, self.frames, self.weights).sum()
+        return self.misfit(torch.where(self.weights > 0, prediction, self.frames), self.frames).sum()
+
+    def clamp(self, image: Tensor) -> Tensor:
+        return image if self.bounds is None else image.clamp(*self.bounds)
+
+    @property
+    def quadratic(self) -> bool:
+        return self.majorizable and all(getattr(term, "quadratic", False) for term in self._terms)
+
+    @property
+    def majorizable(self) -> bool:
+        return _offers(self.misfit, "reweight", Misfit) and (
+            self.prior is None or _offers(self.prior, "majorize", Prior)
+        )
+
+    @cached_property
+    def unit(self) -> float:
+        """About the range of the frames' values."""
+        values = self.frames[(self.weights > 0).expand_as(self.frames)].double()
+        return float(4 * values.std(correction=0)) or float(values.abs().max()) or 1.0
+
+    def linearize(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """`W` and `y` for which `½ ‖camera(x) - y‖²_W` majorizes the data term at `image`."""
+        fixed = getattr(self.misfit, "quadratic", False)
+        residual = torch.zeros_like(self.weights) if fixed else self.predict(image) - self.frames
+        weights = self.weights * self.misfit.reweight(residual * (self.weights > 0))  # type: ignore[attr-defined]
+        if self.gains is None:
+            return weights, self.frames
+        offset = self.gains(torch.zeros_like(self.frames))
+        gain = (self.gains(torch.full_like(self.frames, self.unit)) - offset) / self.unit
+        return weights * gain**2, torch.where(gain != 0, (self.frames - offset) / gain, 0)
+
+    def data_equations(self, image: Tensor) -> tuple[Product, Tensor]:
+        """The normal equations of `linearize`."""
+        weights, frames = self.linearize(image)
+        return self.camera.normal(weights), self.camera.adjoint(weights * frames)
+
+    def equations(self, image: Tensor, data: tuple[Product, Tensor] | None = None) -> tuple[Product, Tensor]:
+        """The normal equations of the quadratic that majorizes the loss at `image`; `data` are the data term's."""
+        normal, rhs = data or self.data_equations(image)
+        if self.prior is None:
+            return normal, rhs
+        hessian, pull = self.prior.majorize(image)  # type: ignore[attr-defined]
+        return (
+            lambda x: torch.add(normal(x), hessian(x), alpha=self.weight),
+            rhs if pull is None else rhs + self.weight * pull,
+        )
+
+    def backproject(self) -> Tensor:
+        """A first image, from the pixels that count."""
+        frames = self.frames if self.gains is None else self.gains.inverse(self.frames)  # type: ignore[operator]
+        weights = self.weights.expand_as(frames)
+        total, coverage = (self.camera.backproject(values) for values in (frames * weights, weights))
+        mean = total.sum((-2, -1), keepdim=True) / coverage.sum((-2, -1), keepdim=True)
+        seen = coverage > 1e-3 * coverage.mean((-2, -1), keepdim=True)
+        return torch.where(seen, total / coverage, mean).nan_to_num(0, 0, 0)
+
+    @property
+    def _terms(self) -> list[object]:
+        return [self.misfit] if self.prior is None else [self.misfit, self.prior]
+
+    @cached_property
+    def _misfit_takes_weights(self) -> bool:
+        return takes_weights(self.misfit)
+
+
+def takes_weights(misfit: Callable[..., Tensor]) -> bool:
+    """Whether a third argument is for weights. In torch's own losses it is an option of another kind."""
+    try:
+        signature = inspect.signature(misfit.forward if isinstance(misfit, nn.Module) else misfit)
+    except ValueError:
+        return False
+    positional = [p for p in signature.parameters.values() if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    if len(positional) < 3:
+        return False
+    third = positional[2]
+    return third.default is third.empty or third.name in ("weights", "weight", "w", "mask", "valid")
+
+
+def random_signs(like: Tensor, seed: int = 0) -> Tensor:
+    """A repeatable probe of ±1."""
+    generator = torch.Generator("cpu").manual_seed(seed)
+    return torch.randint(2, like.shape, generator=generator, device="cpu").to(like) * 2 - 1
+
+
+def _offers(term: object, method: str, base: type) -> bool:
+    return hasattr(term, method) and getattr(type(term), method, None) is not getattr(base, method)
