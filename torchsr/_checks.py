@@ -1,6 +1,7 @@
 """Arguments as users give them, turned into the tensors that every package expects."""
 
 import math
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from os import PathLike
@@ -30,6 +31,8 @@ def as_float(values: Tensor, name: str) -> Tensor:
         return values
     if values.dtype == torch.bool:
         return values.float()
+    if values.dtype == torch.int64:
+        warnings.warn(f"{name} is int64, so it is divided by 2**63: pass floats to keep its units", stacklevel=4)
     return values.float() / float(torch.iinfo(values.dtype).max)
 
 

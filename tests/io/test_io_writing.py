@@ -68,7 +68,7 @@ def test_integers_are_rounded_and_clipped_and_other_units_are_reported(tmp_path)
     write_image(tmp_path / "a.png", image, bit_depth=8)
     assert np.asarray(Image.open(tmp_path / "a.png")).tolist() == [[0, 0, 1, 255]]
     assert torch.equal(image, before)
-    with pytest.warns(UserWarning, match="2 values.*float .tif"):
+    with pytest.warns(UserWarning, match="1 values are NaN.*float .tif"):
         write_image(tmp_path / "a.png", torch.tensor([[0.5, 200, torch.nan]]))
 
 

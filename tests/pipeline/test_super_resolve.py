@@ -172,3 +172,31 @@ def test_too_few_frames_get_a_warning(burst):
 def test_wrong_arguments_are_named(burst, options, message):
     with pytest.raises(ValueError, match=message):
         torchsr.super_resolve(**{"frames": burst.frames, **options})
+
+
+def test_too_wide_a_psf_gets_a_warning():
+    burst = simulate.burst(simulate.chart(216), noise=0.005)
+    with pytest.warns(UserWarning, match="psf is probably too wide"):
+        torchsr.super_resolve(burst.frames, psf=0.8)
+
+
+def test_motionless_frames_get_the_simplest_model(burst):
+    assert torchsr.super_resolve(burst.frames[:1].repeat(6, 1, 1, 1)).motion == "translation"
+
+
+def test_a_problem_of_ones_own(burst):
+    parts = {"operator": torchsr.operators.TwoShear, "misfit": torchsr.objectives.Huber(0.02)}
+    prior = torchsr.objectives.Hyperbolic(0.02)
+    result = torchsr.super_resolve(burst.frames, prior=prior, weight=0.01, **parts)
+    camera = parts["operator"](result.transforms, (32, 36), 2)
+    expected = torchsr.reconstruct(camera, burst.frames, misfit=parts["misfit"], prior=prior, weight=0.01).image
+    torch.testing.assert_close(result.image, expected, atol=5e-3, rtol=0)
+
+
+def test_a_function_as_the_prior(burst):
+    def roughness(image):
+        return image.diff(dim=-1).square().sum() + image.diff(dim=-2).square().sum()
+
+    assert gain_over_bicubic(burst, torchsr.super_resolve(burst.frames, prior=roughness).image) > 4
+    with pytest.raises(ValueError, match="method 'fast' has no option 'prior'"):
+        torchsr.super_resolve(burst.frames, prior=roughness, method="fast")

@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(arguments: list[str]) -> int:
-    from cyclopts import App, CycloptsError, Parameter
+    from cyclopts import App, CycloptsError, MissingArgumentError, Parameter
 
     from torchsr.cli.demo import demo
     from torchsr.cli.resolve import resolve
@@ -45,7 +45,8 @@ def _dispatch(arguments: list[str]) -> int:
     try:
         command, bound, _ = app.parse_args(arguments or ["--help"], print_error=False, exit_on_error=False)
     except CycloptsError as error:
-        complain(f"error: {error}")
+        missing = isinstance(error, MissingArgumentError) and "--output" in str(error)
+        complain(f"error: {'name the image to write with -o (--output) FILE' if missing else error}")
         return _BAD_USAGE
     command(*bound.args, **bound.kwargs)
     return 0

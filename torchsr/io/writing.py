@@ -126,17 +126,16 @@ def _samples(image: Tensor, dtype: np.dtype, path: Path) -> np.ndarray:
     if dtype.kind == "f":
         samples[:] = image.numpy().transpose(1, 2, 0)
         return samples
-    limits, lost = np.iinfo(dtype), 0
+    limits, lost, missing = np.iinfo(dtype), 0, 0
     for channel, plane in enumerate(image.numpy()):  # one at a time, to bound memory
         scaled = np.multiply(plane, limits.max, dtype=np.float64 if dtype.itemsize > 2 else None)
         # Overshoot at edges is normal. Half the range beyond it means other units.
+        missing += np.count_nonzero(np.isnan(scaled))
         near = (scaled >= limits.min - limits.max / 2) & (scaled <= 1.5 * limits.max)
         lost += near.size - np.count_nonzero(near)
         np.nan_to_num(scaled, copy=False).clip(limits.min, limits.max, out=scaled)
         samples[..., channel] = np.rint(scaled, out=scaled)
-    if lost:
-        warnings.warn(
-            f"{lost} values are NaN or far outside 0..1 and were clipped in {path}: a float .tif keeps them",
-            stacklevel=3,
-        )
+    if missing or lost > samples.size / 100:
+        what = f"{missing} values are NaN" if missing else f"{lost} values are far outside 0..1"
+        warnings.warn(f"{what} and were clipped in {path}: a float .tif keeps them", stacklevel=3)
     return samples

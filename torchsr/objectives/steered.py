@@ -10,9 +10,7 @@ from torchsr.geometry.stencil import Stencil
 # Chosen on scikit-image's photographs, across noise levels, frame counts and blurs. Lengths are in frame pixels.
 _POOLING_SIGMA = 0.25
 _FLAT_SHARE = 0.012
-_NOISE_SHARE = 0.1
-_ALONG_EDGE_SHARE = 0.035
-_CURVATURE = 0.02
+_ALONG_EDGE_SHARE = 0.06
 
 
 class SteeredSmoothness(nn.Module):
@@ -25,29 +23,33 @@ class SteeredSmoothness(nn.Module):
     Args:
         guide: `(C, H, W)`. A flat one gives plain quadratic smoothness.
         scale: The guide's pixels per frame pixel.
-        noise: The frames' noise; slopes well below it do not count as edges.
+        curvature: `κ`, in squared frame pixels.
         stiffening: A factor on `D`: a map `(h, w)` of any resolution that covers the guide.
     """
 
     def __init__(
-        self, guide: Tensor, *, scale: float = 1, noise: float | Tensor = 0, stiffening: Tensor | None = None
+        self, guide: Tensor, *, scale: float = 1, curvature: float = 0, stiffening: Tensor | None = None
     ) -> None:
         super().__init__()
-        self.curvature = _CURVATURE * scale**2
+        self.curvature = curvature * scale**2
         xx, xy, yy = _structure_tensor(guide.detach(), scale)
         mean, skew = (xx + yy) / 2, (xx - yy) / 2
         tiny = torch.finfo(guide.dtype).tiny ** 0.25
         unit = mean.sqrt().mean() ** 2 + tiny
         spread = torch.addcmul(skew**2, xy, xy).add_(tiny**2).sqrt_()
-        floor = _FLAT_SHARE * unit + _NOISE_SHARE * noise**2 + tiny
-        center = mean.mul_((1 + _ALONG_EDGE_SHARE) / unit).add_(floor / unit)
+        center = mean.mul_((1 + _ALONG_EDGE_SHARE) / unit).add_(_FLAT_SHARE)
         across, along = (_power((center + sign * spread / unit).clamp_(min=_FLAT_SHARE)) for sign in (1, -1))
         if stiffening is not None:
             factor = F.interpolate(stiffening[None, None], across.shape, mode="bilinear")[0, 0]
             across, along = across.mul_(factor), along.mul_(factor)
         level, tilt = (across + along) / 2, (across - along).div_(2 * spread)
         skew *= tilt
-        self._stencil = _diffusion(level + skew, tilt * xy, level - skew)
+        for name, links in vars(_diffusion(level + skew, tilt * xy, level - skew)).items():
+            self.register_buffer(name, links)
+
+    @property
+    def _stencil(self) -> Stencil:
+        return Stencil(**dict(self.named_buffers()))
 
     def forward(self, image: Tensor) -> Tensor:
         return (image * self.normal(image)).sum() / 2
@@ -60,6 +62,8 @@ class SteeredSmoothness(nn.Module):
     def normal(self, image: Tensor, *, add_to: Tensor | None = None) -> Tensor:
         """The prior's Hessian times `image`, added in place to `add_to` if that is given."""
         result = self._stencil(image, add_to=add_to)
+        if not self.curvature:
+            return result
         bending = _add_laplacian(torch.zeros_like(image), image, self.curvature / 4)
         return _add_laplacian(result, bending * self._stencil.center, 1)
 

@@ -1,8 +1,7 @@
 """Frames in, a sharper image out."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,14 +9,9 @@ import torch
 from torchsr._checks import as_transforms, check_choice, check_reference, check_scale, read_burst
 from torchsr.geometry import MOTION_MODELS
 from torchsr.operators.psf import as_psf
+from torchsr.pipeline.methods import Job, choose_method
 from torchsr.pipeline.result import Result
-from torchsr.reconstruction import Estimate, adaptive_map
 from torchsr.registration import register
-
-METHODS: dict[str, Callable[..., Estimate]] = {
-    "auto": adaptive_map,
-    "fast": partial(adaptive_map, fast=True),
-}
 
 _ALIGNMENT_SHARE = 0.15
 
@@ -32,6 +26,11 @@ def super_resolve(
     mask: Any = None,
     method: str = "auto",
     *,
+    operator: Callable[..., Any] | None = None,
+    misfit: Callable[..., torch.Tensor] | None = None,
+    prior: Callable[[torch.Tensor], torch.Tensor] | None = None,
+    weight: float | None = None,
+    options: Mapping[str, Any] | None = None,
     device: torch.device | str | None = None,
     progress: Callable[[str, float], None] | None = None,
 ) -> Result:
@@ -49,7 +48,14 @@ def super_resolve(
         psf: Optics blur beyond the pixel's own area: 0, a Gaussian sigma in frame pixels, or a kernel on
             the result's grid.
         mask: `(K, H, W)`, true or positive where a pixel counts. Pixels that are not finite never count.
-        method: "auto" for the best result, or "fast".
+        method: "auto" for the best result; "fast"; or "map" for a problem of your own, which any of the next
+            four arguments also selects.
+        operator: A camera class, or a function `(transforms, frame_shape, scale, psf=...)` that builds an
+            operator. By default `Polygon`.
+        misfit: The data term; by default `L2()`.
+        prior: Any module or function from an image to a number; by default `TotalVariation()`.
+        weight: The prior's; by default chosen by held-out pixels.
+        options: Further settings of the method, by name.
         device: Where to work and leave the result; by default where the frames are.
         progress: Called with the name of the stage and the share of the work that is done.
 
@@ -59,7 +65,9 @@ def super_resolve(
     """
     scale = check_scale(scale)
     check_choice(motion, ("auto", *MOTION_MODELS), "motion")
-    reconstruct = METHODS[check_choice(method, METHODS, "method")]
+    terms = {"operator": operator, "misfit": misfit, "prior": prior, "weight": weight}
+    terms = {name: term for name, term in terms.items() if term is not None}
+    reconstruct = choose_method("map" if terms and method == "auto" else method, {**(options or {}), **terms})
     as_psf(psf, scale)
     report = progress or (lambda stage, share: None)
 
@@ -84,10 +92,10 @@ def super_resolve(
 
     report("reconstructing", _ALIGNMENT_SHARE)
     chosen = slice(None) if len(kept) == len(burst) else kept
-    estimate = reconstruct(
-        burst[chosen],
-        matrices[chosen],
-        scale,
+    job = Job(
+        frames=burst[chosen],
+        transforms=matrices[chosen],
+        scale=scale,
         psf=psf,
         mask=None if counts is None else counts[chosen],
         refine=model,
@@ -95,6 +103,8 @@ def super_resolve(
         reference=kept.index(reference),
         progress=lambda share: report("reconstructing", _ALIGNMENT_SHARE + (1 - _ALIGNMENT_SHARE) * share),
     )
+    estimate = reconstruct(job)
+    _warn_of_ringing(estimate.image, job)
     matrices = matrices.clone()
     matrices[chosen] = estimate.transforms
     return Result(
@@ -119,3 +129,11 @@ def _warn_of_losses(reasons: Sequence[str | None], names: Sequence[str] | None, 
             "the finest detail is interpolated and not measured",
             stacklevel=3,
         )
+
+
+def _warn_of_ringing(image: torch.Tensor, job: Job) -> None:
+    if as_psf(job.psf, job.scale) is None:
+        return
+    low, high = (job.frames if job.mask is None else job.frames.transpose(0, 1)[:, job.mask]).aminmax()
+    if ((image - (high + low) / 2).abs() > high - low).float().mean() > 0.005 and high > low:
+        warnings.warn("the result rings far beyond the frames' range: psf is probably too wide", stacklevel=3)

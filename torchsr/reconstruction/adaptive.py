@@ -16,11 +16,13 @@ from torchsr.operators.psf import as_psf
 from torchsr.reconstruction.equations import NormalEquations
 from torchsr.reconstruction.refinement import linearize_motion, supported_model
 from torchsr.reconstruction.schedule import Schedule
-from torchsr.reconstruction.weight import contrast, grid_error, prior_weight
+from torchsr.reconstruction.weight import contrast, curvature, grid_error, prior_weight
 
 # The image reaches this many frame pixels beyond the reference, so that its rim is seen as often as the rest.
 _MARGIN = 2
 _FIRST_WEIGHT = 0.015
+# An image much steeper than its frames is ringing, as under too wide a PSF, and must not lighten the prior.
+_MOST_STEEPENING = 3
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,7 @@ def adaptive_map(
         image = pixels.new_zeros(pixels.shape[1], *scaled_shape(field, schedule.grid))
         prior = SteeredSmoothness(image[:1], scale=schedule.grid)
         weight = (_FIRST_WEIGHT / prior.stiffness[1, 1]).expand(len(image), 1, 1)
+        steepest = _MOST_STEEPENING * contrast(pixels[:: len(pixels) // 4 + 1], 1).amax(0)
         equations = None
         while True:
             if equations is None:
@@ -122,7 +125,7 @@ def adaptive_map(
             else:
                 residual = equations.residual(image)
                 squares = equations.mean_square(residual)
-            variance, slope = squares / (1 - leverage), contrast(image, schedule.grid)
+            variance, slope = squares / (1 - leverage), contrast(image, schedule.grid).minimum(steepest)
 
             grid, tolerance, noise = schedule.grid, schedule.tolerance, variance[0].sqrt()
             schedule.advance(float(noise / slope[0]), float(grid_error(slope[0], grid) / slope[0]), moved)
@@ -130,10 +133,10 @@ def adaptive_map(
                 equations = None
             if schedule.grid != grid:
                 image, equations = resize_area(image, scaled_shape(field, schedule.grid)), None
-            doubt = None
+            bending, doubt = curvature(image, schedule.grid, float(noise / slope[0])), None
             if schedule.doubt:
                 doubt = excess_variance(residual[:, :1], camera, weights) ** schedule.doubt
-            prior = SteeredSmoothness(image, scale=schedule.grid, noise=noise, stiffening=doubt)
+            prior = SteeredSmoothness(image, scale=schedule.grid, curvature=bending, stiffening=doubt)
             weight = prior_weight(prior, image, variance, leverage * samples, slope, schedule.grid)
 
         rim = _MARGIN * schedule.grid

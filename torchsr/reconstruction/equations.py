@@ -37,13 +37,15 @@ class NormalEquations:
     def solve(self, prior: SteeredSmoothness, weight: Tensor, start: Tensor, iterations: int) -> Tensor:
         """Run conjugate gradients from `start`."""
         if self._fourier is None:
-            self._fourier = FourierPreconditioner(self._spectrum, prior.power_spectrum, self.camera.image_shape, start)
+            self._fourier = FourierPreconditioner(self._spectrum, self.camera.image_shape, start)
         stiffness = prior.stiffness
         return conjugate_gradient(
             lambda image: prior.normal(image * weight, add_to=self._normal(image)),
             self._rhs,
             start,
-            preconditioner=self._fourier.at(stiffness * weight, weight * _octiles(stiffness).log().mean().exp()),
+            preconditioner=self._fourier.at(
+                prior.power_spectrum, stiffness * weight, weight * _octiles(stiffness).log().mean().exp()
+            ),
             iterations=iterations,
             tolerance=0,
         ).x

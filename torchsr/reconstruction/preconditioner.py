@@ -22,30 +22,30 @@ class FourierPreconditioner:
 
     Args:
         data: The data term's spectrum.
-        prior: The prior's spectrum at a stiffness of 1.
         shape: `(H, W)` of the image.
         like: A tensor of the image's type and device.
     """
 
-    def __init__(self, data: Spectrum, prior: Spectrum, shape: tuple[int, int], like: Tensor) -> None:
+    def __init__(self, data: Spectrum, shape: tuple[int, int], like: Tensor) -> None:
         self._shape, self._padded = shape, fast_shape(*shape)
         down = torch.fft.fftfreq(self._padded[0], dtype=like.dtype, device=like.device)
         across = torch.fft.rfftfreq(self._padded[1], dtype=like.dtype, device=like.device)
-        self._data, self._prior = data(down, across), prior(down, across)
+        self._frequencies, self._data = (down, across), data(down, across)
 
-    def at(self, stiffness: Tensor, typical: Tensor) -> Callable[[Tensor], Tensor]:
-        """The preconditioner for a `stiffness` `(C, H, W)` whose typical value is `typical` `(C, 1, 1)`."""
-        gain = (1 / torch.addcmul(self._data, typical, self._prior).clamp_(min=1e-12))[..., None]
+    def at(self, prior: Spectrum, stiffness: Tensor, typical: Tensor) -> Callable[[Tensor], Tensor]:
+        """The preconditioner for a `prior`, given at a stiffness of 1, times `stiffness` `(C, H, W)`, near `typical`."""
+        spectrum = prior(*self._frequencies)
+        gain = (1 / torch.addcmul(self._data, typical, spectrum).clamp_(min=1e-12))[..., None]
         gain = gain.expand(*gain.shape[:-1], 2).contiguous()
-        data_level = _DATA_SHARE * self._data[0, 0] / self._prior.mean()
+        data_level = _DATA_SHARE * self._data[0, 0] / spectrum.mean()
         scaling = (stiffness + data_level).div_(typical + data_level).rsqrt_()
         padded = scaling.new_zeros(len(scaling), *self._padded)
         window = (..., slice(self._shape[0]), slice(self._shape[1]))
 
         def apply(residual: Tensor) -> Tensor:
             torch.mul(residual, scaling, out=padded[window])
-            spectrum = torch.fft.rfft2(padded)
-            torch.view_as_real(spectrum).mul_(gain)
-            return torch.fft.irfft2(spectrum, self._padded)[window] * scaling
+            waves = torch.fft.rfft2(padded)
+            torch.view_as_real(waves).mul_(gain)
+            return torch.fft.irfft2(waves, self._padded)[window] * scaling
 
         return apply

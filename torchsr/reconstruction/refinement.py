@@ -35,6 +35,8 @@ def linearize_motion(
 
 def supported_model(equations: MotionEquations, least: type[Motion], variance: float, samples: float) -> type[Motion]:
     """`least`, or a richer model if the residual, of that `variance` in so many `samples`, calls for it."""
+    # What pulls all frames alike is the prior's doing, and no motion.
+    equations = MotionEquations(equations.hessian, equations.gradient - equations.gradient.mean(0))
     models = list(MOTION_MODELS.values())
     best, explained = least, float(equations.decrease(least).sum())
     for model in models[models.index(least) + 1 :]:
