@@ -11,6 +11,13 @@ from torchsr import operators, simulate
 from torchsr.geometry import Affine, shift_matrices
 
 SHAPE = (7, 9)
+
+
+def composed(motion, frame_shape, scale, psf=0, *, order=1, mode="mean"):
+    warp = operators.Warp(motion, frame_shape, scale, order)
+    return operators.Decimate(scale, mode=mode) @ operators.Blur(psf, scale) @ warp
+
+
 CAMERAS = {
     "polygon": operators.Polygon,
     "polygon-blurred": partial(operators.Polygon, psf=0.4),
@@ -22,7 +29,14 @@ CAMERAS = {
     "elad-feuer-3-blurred": partial(operators.WarpBlurDecimate, order=3, psf=0.4),
     "convolve-then-warp": operators.ConvolveThenWarp,
     "convolve-then-warp-0": partial(operators.ConvolveThenWarp, order=0),
-    "convolve-then-warp-3-blurred": partial(operators.ConvolveThenWarp, order=3, psf=torch.arange(1.0, 7).reshape(2, 3)),
+    "convolve-then-warp-3-blurred": partial(
+        operators.ConvolveThenWarp, order=3, psf=torch.arange(1.0, 7).reshape(2, 3)
+    ),
+    "bilinear": operators.Bilinear,
+    "bilinear-blurred": partial(operators.Bilinear, psf=operators.DiskPSF(0.7)),
+    "warped-gaussian": operators.WarpedGaussian,
+    "composed": composed,
+    "composed-3-blurred-points": partial(composed, order=3, psf=torch.arange(1.0, 7).reshape(2, 3), mode="point"),
     "box": operators.ShiftedBox,
     "box-blurred": partial(operators.ShiftedBox, psf=torch.arange(1.0, 7).reshape(2, 3)),
 }
@@ -145,7 +159,7 @@ def test_identity_motion_at_scale_one_is_the_identity(make):
 @pytest.mark.parametrize("scale", [2, 3, 2.5])
 @pytest.mark.parametrize("psf", [0, torch.ones(3, 3), torch.ones(2, 4)])
 def test_no_half_pixel_drift(make, shape, scale, psf):
-    if getattr(make, "func", make) is operators.ShiftedBox and scale == 2.5:
+    if getattr(make, "func", make) in (operators.ShiftedBox, composed) and scale == 2.5:
         pytest.skip("needs a whole scale")
     camera = make(torch.eye(3)[None], shape, scale, psf=psf)
     image = noise(1, *camera.image_shape)

@@ -1,5 +1,6 @@
 """Grids, splines and motion."""
 
+from torchsr.geometry.distortion import RadialDistortion
 from torchsr.geometry.grid import (
     centering_matrix,
     jacobians,
@@ -31,6 +32,7 @@ __all__ = [
     "Homography",
     "Motion",
     "MotionEquations",
+    "RadialDistortion",
     "Similarity",
     "Translation",
     "centering_matrix",

@@ -22,12 +22,19 @@ _SHEARS: tuple[_Generator, ...] = ({(0, 0): 1, (1, 1): -1}, {(0, 1): 1, (1, 0): 
 _TILTS: tuple[_Generator, ...] = ({(2, 0): 1}, {(2, 1): 1})
 
 
+def pixels_per_step(frame_shape: Sequence[int]) -> float:
+    """The shift of a whole frame that is about as stiff as a unit change of one pixel."""
+    return 1 / (_TYPICAL_SLOPE * math.sqrt(frame_shape[0] * frame_shape[1]))
+
+
 class Motion(nn.Module):
     """The motion of `K` frames; calling it gives `(K, 3, 3)` float64 maps from each frame to the reference.
 
     Each matrix is `start @ exp(Σ steps[k, p] · generator[p])`, the exponential taken about the frame's
     center. `steps` begins at zero, and is scaled so that a squared misfit of frames in 0..1 is about as
     stiff in it as in a pixel of the image: one optimizer with one step size can move both.
+
+    Motion that no matrix describes is a subclass that overrides `map`; its matrices are then only the global part.
 
     Args:
         count: The number of frames, which all start at the identity; see also `from_matrices`.
@@ -119,12 +126,16 @@ class Motion(nn.Module):
     def forward(self) -> Tensor:
         height, width = self.frame_size.tolist()
         shape = (height, width) if height else _ASSUMED_SHAPE
-        pixels_per_step = 1 / (_TYPICAL_SLOPE * math.sqrt(shape[0] * shape[1]))
-        return self.start @ self.increments(self.steps * self.movable[:, None] * pixels_per_step, shape)
+        return self.start @ self.increments(self.steps * self.movable[:, None] * pixels_per_step(shape), shape)
 
     def map(self, points: Tensor) -> Tensor:
         """Where points `(..., 2)` of each frame lie in the reference frame, `(K, ..., 2)`."""
         return transform_points(self(), points)
+
+    @property
+    def projective(self) -> bool:
+        """Whether the matrices are the whole of the motion."""
+        return type(self).map is Motion.map
 
     def adopt_frame_shape(self, frame_shape: Sequence[int]) -> None:
         """Scale `steps` for frames of this shape, unless they are scaled or have moved already."""

@@ -1,20 +1,33 @@
 """Observation models: linear maps from an image to the frames that a camera would record."""
 
+from torchsr.operators.apertures import AiryPSF, BoxPSF, DiskPSF
 from torchsr.operators.base import Operator, as_operator
+from torchsr.operators.bilinear import Bilinear
 from torchsr.operators.camera import Camera
 from torchsr.operators.choice import fastest_camera
+from torchsr.operators.composition import Composition
 from torchsr.operators.convolve_then_warp import ConvolveThenWarp
+from torchsr.operators.filters import Blur, Decimate
 from torchsr.operators.gain_offset import GainOffset
 from torchsr.operators.polygon import Polygon
 from torchsr.operators.psf import PSF, GaussianPSF, KernelPSF
 from torchsr.operators.shifted_box import ShiftedBox
 from torchsr.operators.two_shear import TwoShear
+from torchsr.operators.warp import Warp
 from torchsr.operators.warp_blur_decimate import WarpBlurDecimate
+from torchsr.operators.warped_gaussian import WarpedGaussian
 
 __all__ = [
     "PSF",
+    "AiryPSF",
+    "Bilinear",
+    "Blur",
+    "BoxPSF",
     "Camera",
+    "Composition",
     "ConvolveThenWarp",
+    "Decimate",
+    "DiskPSF",
     "GainOffset",
     "GaussianPSF",
     "KernelPSF",
@@ -22,7 +35,9 @@ __all__ = [
     "Polygon",
     "ShiftedBox",
     "TwoShear",
+    "Warp",
     "WarpBlurDecimate",
+    "WarpedGaussian",
     "as_operator",
     "fastest_camera",
 ]

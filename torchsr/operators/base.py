@@ -92,10 +92,33 @@ class Operator(nn.Module):
 
         Unless a subclass knows better it comes from the response to each pixel, which suits small images.
         """
-        held = (tensor for tensor in chain(self.parameters(), self.buffers()) if tensor.is_floating_point())
-        like = next(held, torch.zeros((), dtype=dtype))
-        matrix = sparse_matrix(self.forward, like.new_zeros(self.channels or 1, *self._known_shape()))
+        like = self._like_own(dtype).new_zeros(self.channels or 1, *self._known_shape())
+        matrix = sparse_matrix(self.forward, like)
         return matrix.to(dtype or matrix.dtype)
+
+    def __matmul__(self, inner: Callable[[Tensor], Tensor]) -> "Operator":
+        """The operator that applies `inner`, and then this one."""
+        from torchsr.operators.composition import Composition
+
+        if not callable(inner):
+            raise TypeError(f"@ composes operators, not {type(inner).__name__}: to apply one, call it")
+        return Composition(self, as_operator(inner))
+
+    def __rmatmul__(self, outer: Callable[[Tensor], Tensor]) -> "Operator":
+        return as_operator(outer) @ self
+
+    def _shape_before(self, shape: tuple[int, int] | None) -> tuple[int, int] | None:
+        """The `(H, W)` that this operator takes when it gives `shape`, if that is known."""
+        return self.image_shape
+
+    def _sparse_on(self, shape: tuple[int, int]) -> Tensor:
+        """`to_sparse` in float64, for images of `shape`."""
+        return as_operator(self, shape).to_sparse(torch.float64)
+
+    def _like_own(self, dtype: torch.dtype | None) -> Tensor:
+        """A tensor such as `forward` accepts: like the operator's own, or else of `dtype`."""
+        held = (tensor for tensor in chain(self.parameters(), self.buffers()) if tensor.is_floating_point())
+        return next(held, torch.zeros((), dtype=dtype))
 
     def _known_shape(self) -> tuple[int, int]:
         if self.image_shape is None:

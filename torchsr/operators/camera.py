@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsr._checks import as_transforms, check_shape, working_dtype
-from torchsr.geometry import Motion, jacobians, resize_matrix, scaled_shape, transform_grid
+from torchsr.geometry import Motion, jacobians, resize_matrix, scaled_shape, shift_matrices, transform_grid
 from torchsr.operators.base import Operator
 from torchsr.operators.psf import as_psf
 
@@ -20,6 +20,7 @@ class Camera(Operator):
 
     Args:
         motion: A motion module, or `(K, 3, 3)` transforms, which are used as given and differentiable.
+            A module's `map` is followed even where no matrix describes it.
         frame_shape: `(H, W)`.
         scale: Image pixels per frame pixel, any real number from 1.
         psf: Optics blur beyond the pixel's own area: 0, a Gaussian sigma in frame pixels, a kernel on the
@@ -50,6 +51,8 @@ class Camera(Operator):
         field_shape = frame_shape if field_shape is None else check_shape(field_shape, "field_shape")
         super().__init__(scaled_shape(field_shape, scale))
         self.frame_shape, self.field_shape, self.scale = frame_shape, field_shape, float(scale)
+        # The frames in whose pixels the motion is measured, even where a subclass makes finer ones.
+        self._recorded_shape = frame_shape
         self.axis_scales = (self.image_shape[0] / field_shape[0], self.image_shape[1] / field_shape[1])
         if isinstance(motion, Motion):
             motion.adopt_frame_shape(frame_shape)
@@ -63,8 +66,13 @@ class Camera(Operator):
         self.register_buffer("_like", self.valid.new_zeros((), dtype=torch.get_default_dtype()), persistent=False)
 
     def transforms(self) -> Tensor:
-        """The present motion, `(K, 3, 3)` float64."""
+        """The present motion, `(K, 3, 3)` float64; only its global part unless it is `projective`."""
         return self.motion() if isinstance(self.motion, Motion) else self.motion.double()
+
+    @property
+    def projective(self) -> bool:
+        """Whether `transforms()` is the whole of the motion."""
+        return not isinstance(self.motion, Motion) or self.motion.projective
 
     def refresh(self) -> None:
         """Decide again which pixels are `valid`, after the motion has changed."""
@@ -72,14 +80,14 @@ class Camera(Operator):
 
     def forward(self, image: Tensor) -> Tensor:
         """Frames `(..., K, C, H, W)` of an image `(..., C, sH, sW)`."""
-        _check_pixels(image, "image", ("C", *self.image_shape))
+        check_pixels(image, "image", ("C", *self.image_shape))
         planes = image.flatten(0, -3).to(working_dtype(image.dtype))
         frames = self._observe(planes) * self.valid.to(image.device)
         return frames.unflatten(0, image.shape[:-2]).transpose(-4, -3).to(image.dtype)
 
     def adjoint(self, frames: Tensor) -> Tensor:
         """The exact transpose: an image `(..., C, sH, sW)` from frames `(..., K, C, H, W)`."""
-        _check_pixels(frames, "frames", (len(self.valid), "C", *self.frame_shape))
+        check_pixels(frames, "frames", (len(self.valid), "C", *self.frame_shape))
         by_channel = frames.transpose(-4, -3).to(working_dtype(frames.dtype))
         planes = torch.where(self.valid.to(frames.device), by_channel, 0).flatten(0, -4)
         return self._spread(planes).unflatten(0, by_channel.shape[:-3]).to(frames.dtype)
@@ -91,7 +99,11 @@ class Camera(Operator):
     @torch.no_grad()
     def jacobians(self) -> Tensor:
         """How each frame's center pixel is turned and stretched on the reference frame, `(K, 2, 2)`."""
-        return jacobians(self.transforms(), self.frame_shape)[:, 1, 1]
+        if isinstance(self.motion, Motion) and not self.projective:
+            half_steps = torch.eye(2, dtype=torch.float64, device=self.valid.device) / 2
+            center = (half_steps.new_tensor(self._recorded_shape[::-1]) - 1) / 2
+            return (self.motion.map(center + half_steps) - self.motion.map(center - half_steps)).mT
+        return jacobians(self.transforms(), self._recorded_shape)[:, 1, 1]
 
     @torch.no_grad()
     def power_spectrum(self, down: Tensor, across: Tensor) -> Tensor:
@@ -113,6 +125,9 @@ class Camera(Operator):
             for f, taps in zip((down, across), kernel.shape, strict=True)
         )
         return rows[:, None] * columns * (left @ kernel.to(left.dtype) @ right.T).abs() ** 2
+
+    def _like_own(self, dtype: torch.dtype | None) -> Tensor:
+        return self._like.double()
 
     def _observe(self, planes: Tensor) -> Tensor:
         """`(N, sH, sW)` to `(N, K, H, W)`."""
@@ -139,10 +154,28 @@ class Camera(Operator):
         """Image coordinates `x` and `y`, `(K, *shape)`, of a regular grid laid on each frame."""
         transforms = self.transforms()
         to_image = resize_matrix(self.field_shape, self.image_shape, device=transforms.device)
+        if isinstance(self.motion, Motion) and not self.projective:
+            points = torch.stack(transform_grid(grid_to_frame.to(transforms)[None], shape), -1)[0]
+            landed = self.motion.map(points)[frames]
+            x, y = ((landed[..., axis] * to_image[axis, axis] + to_image[axis, 2]).to(dtype) for axis in (0, 1))
+            return x, y
         return transform_grid(to_image @ transforms[frames] @ grid_to_frame.to(transforms), shape, dtype=dtype)
 
     @torch.no_grad()
     def _inside(self) -> Tensor:
+        return self._inside_by_rows() if self.projective else self._inside_by_corners(self.frame_shape)
+
+    def _inside_by_corners(self, shape: tuple[int, int]) -> Tensor:
+        """The pixels of a frame of `shape` whose four corners land on the image."""
+        to_corner = shift_matrices(torch.full((2,), -0.5, device="cpu"))
+        x, y = self._locate(to_corner, (shape[0] + 1, shape[1] + 1), torch.float64)
+        rows, columns = self.image_shape
+        landed = ((x - (columns - 1) / 2).abs() <= columns / 2 + _EDGE_TOLERANCE) & (
+            (y - (rows - 1) / 2).abs() <= rows / 2 + _EDGE_TOLERANCE
+        )
+        return landed[:, :-1, :-1] & landed[:, :-1, 1:] & landed[:, 1:, :-1] & landed[:, 1:, 1:]
+
+    def _inside_by_rows(self) -> Tensor:
         """Each side of the image is a half-plane in the frame, so each row's valid pixels are one run."""
         transforms = self.transforms()
         height, width = self.frame_shape
@@ -168,7 +201,7 @@ class Camera(Operator):
         return f"frames={len(self.valid)}, frame_shape={self.frame_shape}, scale={self.scale:g}"
 
 
-def _check_pixels(values: Tensor, name: str, tail: tuple[int | str, ...]) -> None:
+def check_pixels(values: Tensor, name: str, tail: tuple[int | str, ...]) -> None:
     if not isinstance(values, Tensor) or not values.is_floating_point():
         raise TypeError(f"{name} must be a floating-point tensor, not {getattr(values, 'dtype', type(values))}")
     fits = values.ndim >= len(tail) and all(

@@ -35,6 +35,12 @@ class PSF(nn.Module):
         else:
             self.register_buffer(name, value)
 
+    def _hold_size(self, name: str, value: float | Tensor, learnable: bool) -> None:
+        self._hold(name, value, learnable)
+        size = getattr(self, name)
+        if size.ndim or not 0 <= float(size.detach()) < math.inf:
+            raise ValueError(f"a psf's {name} must be one number from 0, in frame pixels, not {value}")
+
 
 class GaussianPSF(PSF):
     """A Gaussian of standard deviation `sigma` frame pixels, with exactly that variance on any grid."""
@@ -43,9 +49,7 @@ class GaussianPSF(PSF):
 
     def __init__(self, sigma: float | Tensor, *, learnable: bool = False) -> None:
         super().__init__()
-        self._hold("sigma", sigma, learnable)
-        if self.sigma.ndim or not 0 <= float(self.sigma.detach()) < math.inf:
-            raise ValueError(f"a psf's sigma must be one number from 0, in frame pixels, not {sigma}")
+        self._hold_size("sigma", sigma, learnable)
 
     def factors(self, scale: tuple[float, float]) -> list[Tensor]:
         column, row = (gaussian_taps(self.sigma.double() * cells) for cells in scale)

@@ -99,7 +99,9 @@ class SampledCamera(Camera):
 
     def _state(self) -> list[Tensor]:
         if isinstance(self.motion, Motion):
-            return [self.valid, self.motion(), *self.motion.parameters(), *self.motion.buffers()]
+            # A field from another network may be a plain attribute.
+            plain = (v for part in self.motion.modules() for v in vars(part).values() if isinstance(v, Tensor))
+            return [self.valid, self.motion(), *self.motion.parameters(), *self.motion.buffers(), *plain]
         return [self.valid, self.motion]
 
     @staticmethod

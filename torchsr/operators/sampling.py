@@ -33,6 +33,18 @@ class Footprints:
             indices.append(moved + offsets[:length])
         return (indices[0][:, None] * image_shape[1] + indices[1]).flatten(0, 1), weights.flatten(0, 1)
 
+    def to_sparse(self, image_shape: tuple[int, int]) -> Tensor:
+        """The windows as the rows of a COO matrix, `(R, H * W)`."""
+        columns, values = self.inside(image_shape)
+        rows = torch.arange(len(self.top), device=columns.device).expand_as(columns)
+        return torch.sparse_coo_tensor(
+            torch.stack([rows, columns])[:, values != 0],
+            values[values != 0],
+            (len(self.top), image_shape[0] * image_shape[1]),
+            device=values.device,
+            check_invariants=True,
+        ).coalesce()
+
 
 FootprintRule = Callable[[Tensor, torch.dtype], Footprints]
 """From points `(..., R)`, float64, to the footprints of those `R` samples with weights of the given type."""

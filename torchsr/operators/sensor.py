@@ -1,6 +1,7 @@
 """From light on a fine grid in the frame's own coordinates to pixels: optics blur, then integration."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -15,11 +16,17 @@ class Sensor:
     """A frame divided into `cells` x `cells` cells a pixel, with a margin as wide as the PSF reaches.
 
     Blurring here, after the warp, keeps the PSF fixed to the lens however the scene turns or zooms.
+    A pixel is the mean of its cells. With `spot`, kernels that may be none, it is instead their response at its
+    middle cell, and `cells` is odd.
     """
 
-    def __init__(self, frame_shape: tuple[int, int], cells: int, psf: PSF | None) -> None:
+    def __init__(
+        self, frame_shape: tuple[int, int], cells: int, psf: PSF | None, *, spot: Sequence[Tensor] | None = None
+    ) -> None:
         self.frame_shape, self.cells = frame_shape, cells
+        self._middle = None if spot is None else slice(cells // 2, None, cells)
         self.kernels = [] if psf is None else [kernel.flip(0, 1) for kernel in psf.factors((cells, cells))]
+        self.kernels += spot or []
         self.margin = tuple(sum(kernel.shape[axis] // 2 for kernel in self.kernels) for axis in (0, 1))
         self.shape = tuple(side * cells + 2 * m for side, m in zip(frame_shape, self.margin, strict=True))
 
@@ -41,11 +48,17 @@ class Sensor:
         """`(N, K, *shape)` to `(N, K, H, W)`."""
         for kernel in self.kernels:
             light = correlate(light, kernel)
+        if self._middle is not None:
+            return light[..., self._middle, self._middle]
         return light if self.cells == 1 else F.avg_pool2d(light, self.cells)
 
     def spread(self, pixels: Tensor) -> Tensor:
         """The transpose of `integrate`."""
-        if self.cells > 1:
+        if self._middle is not None:
+            cells = pixels.new_zeros(*pixels.shape[:-2], *(side * self.cells for side in pixels.shape[-2:]))
+            cells[..., self._middle, self._middle] = pixels
+            pixels = cells
+        elif self.cells > 1:
             pixels = (pixels / self.cells**2).repeat_interleave(self.cells, -1).repeat_interleave(self.cells, -2)
         for kernel in reversed(self.kernels):
             pixels = correlate_transposed(pixels, kernel)

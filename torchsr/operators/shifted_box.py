@@ -120,9 +120,12 @@ class ShiftedBox(Camera):
         """Where each pixel's box begins in the image, a few frames at a time to stay in cache."""
         step = max(1, _PIXELS_PER_CHUNK // self.valid[0].numel())
         to_first_cell = (self._side - 1) / 2
+        grid = shift_matrices(like.new_zeros(2)), self.frame_shape, like.dtype
+        # A motion's `map` answers for all frames at once, so it is asked once.
+        mapped = None if self.projective else self._locate(*grid)
         for first in range(0, len(self.valid), step):
             frames = slice(first, first + step)
-            x, y = self._locate(shift_matrices(like.new_zeros(2)), self.frame_shape, like.dtype, frames)
+            x, y = self._locate(*grid, frames) if mapped is None else (mapped[0][frames], mapped[1][frames])
             yield frames, x.to(like.device) - to_first_cell, y.to(like.device) - to_first_cell
 
     def _cells(self, like: Tensor) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
