@@ -9,8 +9,10 @@ from scipy.interpolate import BSpline
 
 from torchsr import simulate
 from torchsr.geometry import Affine, Homography, pixel_grid, shift_matrices, transform_points
+from torchsr.geometry.distortion import RadialDistortion
 from torchsr.operators import Polygon, TwoShear, WarpBlurDecimate, two_shear
 from torchsr.operators.shear import Shear
+from torchsr.operators.shear_chain import choose_swaps
 
 SHAPE = (12, 15)
 every_order = pytest.mark.parametrize("order", [0, 1, 3])
@@ -76,12 +78,12 @@ def test_a_smooth_scene_is_right_at_every_angle(order):
     assert (frames - expected)[inner].abs().max() < {0: 0.015, 1: 2e-3, 3: 5e-4}[order]
 
 
-@every_order
-def test_all_forms_agree_at_every_angle(order, monkeypatch):
+@pytest.mark.parametrize(("order", "psf"), [(0, 0), (0, 0.3), (1, 0.3), (3, 0)])
+def test_all_forms_agree_at_every_angle(order, psf, monkeypatch):
     monkeypatch.setattr(two_shear, "_CELLS_PER_CHUNK", 600)
     transforms, image = about_center(every_way()[3::13, :2, :2], (7, 9)), noise(1, 14, 18)
     frames = noise(len(transforms), 1, 7, 9)
-    fixed, learnable = (TwoShear(m, (7, 9), 2, 0.3, order) for m in (transforms, transforms.clone().requires_grad_()))
+    fixed, learnable = (TwoShear(m, (7, 9), 2, psf, order) for m in (transforms, transforms.clone().requires_grad_()))
     matrix = fixed.to_sparse(torch.float64).to_dense()
     for camera in (fixed, learnable):
         torch.testing.assert_close(camera(image).flatten(), matrix @ image.flatten())
@@ -111,7 +113,7 @@ def test_it_is_closer_to_exact_areas_than_interpolation_under_zoom():
 @pytest.mark.parametrize("linear", [[[1, 0.25], [-0.25, 7 / 16]], [[7 / 16, 0.25], [-0.25, 1]]])
 def test_the_shears_with_less_change_of_scale_are_taken(linear):
     # Either order is possible for the paper's equation 10: one stretches by 1 and 1/2, the other by 8/7 and 7/16.
-    swaps = two_shear._choose_swaps(torch.tensor([linear]))[0].tolist()
+    swaps = choose_swaps(torch.tensor([linear]))[0].tolist()
     assert swaps == [linear[0][0] == 1] * 2  # They bring the 1 to the lower right.
 
 
@@ -134,3 +136,15 @@ def test_bad_orders_and_runaway_motion_are_named():
     motion.steps.data += math.nan
     with pytest.raises(ValueError, match="not finite"):
         camera(noise(1, 24, 30))
+
+
+def test_lens_distortion_is_refused():
+    with pytest.raises(ValueError, match=r"lens distortion.*use Polygon"):
+        TwoShear(RadialDistortion(every_way()[:3], (0.1,)), SHAPE)
+
+
+@pytest.mark.parametrize("scale", [2, 2.5])
+def test_taking_whole_strips_changes_nothing(scale):
+    by_strips, by_cells = (TwoShear(every_way(), SHAPE, scale, psf) for psf in (0, torch.ones(1, 1)))
+    image = noise(1, *by_cells.image_shape)
+    torch.testing.assert_close(by_strips(image), by_cells(image))

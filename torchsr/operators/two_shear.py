@@ -1,7 +1,6 @@
 """Rochefort's two-shear observation model."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from math import ceil, prod
 from typing import Any
 
@@ -9,51 +8,15 @@ import torch
 from torch import Tensor
 
 from torchsr.geometry import Motion, resize_matrix, transform_grid
-from torchsr.geometry.filtering import extend_edges, fold_edges
-from torchsr.operators.axis_filter import AxisFilter, sparse_matrix, sparse_product
+from torchsr.operators.axis_filter import sparse_matrix, sparse_product
 from torchsr.operators.camera import Camera
 from torchsr.operators.interpolation import check_order
 from torchsr.operators.sensor import Sensor
-from torchsr.operators.shear import Shear, spline_filter, tap_count
+from torchsr.operators.shear_chain import ShearChain, choose_swaps, shear_stages
 
 _CELLS_PER_CHUNK = 1 << 18
-_MOST_STRETCH = 256
 # Pixels by which a frame's corner may lie off the affine map.
 _MOST_PERSPECTIVE = 0.01
-# Samples beyond each end of a line, over which the inverse filters forget that end.
-_FILTER_MARGIN = 12
-# The two orders of the shears tie under any similarity. A small lead keeps an optimizer from flipping between them.
-_LEAD_OF_ROWS_FIRST = 1.02
-
-
-@dataclass(frozen=True)
-class _Chain:
-    """The stages that take the image, extended by `padding`, to the sensors of some frames."""
-
-    frames: Tensor
-    swaps_image: bool
-    swaps_frame: bool
-    padding: int
-    stages: list[Shear | AxisFilter]
-
-    def source(self, planes: Tensor) -> Tensor:
-        return extend_edges(planes.mT if self.swaps_image else planes, self.padding, self.padding)[:, None]
-
-    def orient(self, light: Tensor) -> Tensor:
-        return light.mT if self.swaps_frame else light
-
-    def apply(self, planes: Tensor) -> Tensor:
-        planes = self.source(planes)
-        for stage in self.stages:
-            planes = stage.apply(planes)
-        return self.orient(planes)
-
-    def transpose(self, light: Tensor) -> Tensor:
-        light = self.orient(light)
-        for stage in reversed(self.stages):
-            light = stage.transpose(light)
-        planes = fold_edges(light[:, 0], self.padding, self.padding)
-        return planes.mT if self.swaps_image else planes
 
 
 class TwoShear(Camera):
@@ -76,7 +39,7 @@ class TwoShear(Camera):
         tensor([[[[2., 4.]]]])
     """
 
-    _stored: tuple[tuple, Tensor, Tensor, list[_Chain]] | None = None
+    _stored: tuple[tuple, Tensor, Tensor, list[ShearChain]] | None = None
 
     def __init__(
         self,
@@ -88,8 +51,6 @@ class TwoShear(Camera):
         *,
         field_shape: Sequence[int] | None = None,
     ) -> None:
-        if isinstance(motion, Motion) and type(motion).map is not Motion.map:
-            raise ValueError("TwoShear needs affine motion, which lens distortion is not: use Polygon")
         super().__init__(motion, frame_shape, scale, psf, field_shape=field_shape)
         self.order = check_order(order)
         self._affine()
@@ -128,10 +89,16 @@ class TwoShear(Camera):
         return total
 
     def _sensor(self) -> Sensor:
-        return Sensor(self.frame_shape, ceil(self.scale), self.psf)
+        return Sensor(self.frame_shape, ceil(self.scale) // self._strips(), self.psf)
+
+    def _strips(self) -> int:
+        """Boxes add up to a box, so without blur the second pass takes a pixel's whole length, strip by strip."""
+        return ceil(self.scale) if self.order == 0 and self.psf is None else 1
 
     def _affine(self) -> Tensor:
         """The motion's tangent at the frame's center, `(K, 3, 3)`, once it is known to be the motion itself."""
+        if not self.projective:
+            raise ValueError("TwoShear needs affine motion, not lens distortion or a flow field: use Polygon")
         transforms = self.transforms()
         height, width = self.frame_shape
         center = transforms.new_tensor([(width - 1) / 2, (height - 1) / 2, 1])
@@ -149,7 +116,7 @@ class TwoShear(Camera):
             )
         return affine
 
-    def _chains(self, sensor: Sensor, like: Tensor) -> list[_Chain]:
+    def _chains(self, sensor: Sensor, like: Tensor) -> list[ShearChain]:
         affine = self._affine()
         tensors = self.motion.parameters() if isinstance(self.motion, Motion) else [self.motion]
         learnable = any(tensor.requires_grad for tensor in tensors)
@@ -163,20 +130,17 @@ class TwoShear(Camera):
         chains = list(self._build(affine, sensor, like))
         if not learnable:
             for chain in chains:
-                needed = chain.orient(sensor.needed(self.valid.to(like.device)[chain.frames]))
-                for stage in reversed(chain.stages):
-                    if isinstance(stage, Shear):
-                        # The inverse filters of higher orders read whole lines.
-                        needed = stage.freeze(None if self.order else needed)
+                # The inverse filters of higher orders read whole lines.
+                chain.freeze(None if self.order else sensor.needed(self.valid.to(like.device)[chain.frames]))
         self._stored = layout, affine, self.valid.clone(), chains
         return chains
 
-    def _build(self, affine: Tensor, sensor: Sensor, like: Tensor) -> Iterator[_Chain]:
+    def _build(self, affine: Tensor, sensor: Sensor, like: Tensor) -> Iterator[ShearChain]:
         """Frames that swap the same axes go together, a few at a time to stay in cache."""
         to_image = resize_matrix(self.field_shape, self.image_shape, device=affine.device)
         maps = (to_image @ affine @ sensor.grid_to_frame().to(affine))[:, :2].to(like.device)
-        swaps = _choose_swaps(maps.detach()[..., :2])
-        step = max(1, _CELLS_PER_CHUNK // prod(sensor.shape))
+        swaps = choose_swaps(maps.detach()[..., :2])
+        step = max(1, _CELLS_PER_CHUNK // (prod(sensor.shape) * self._strips() ** 2))
         for kind in swaps.unique(dim=0):
             swaps_image, swaps_frame = kind.tolist()
             for frames in (swaps == kind).all(1).nonzero()[:, 0].split(step):
@@ -185,8 +149,10 @@ class TwoShear(Camera):
                     chosen, image_shape = chosen.flip(1), image_shape[::-1]
                 if swaps_frame:
                     chosen, sensor_shape = chosen[..., [1, 0, 2]], sensor_shape[::-1]
-                padding, stages = _stages(chosen, image_shape, sensor_shape, self.order, like.dtype)
-                yield _Chain(frames, swaps_image, swaps_frame, padding, stages)
+                padding, stages = shear_stages(
+                    chosen, image_shape, sensor_shape, self._strips(), self.order, like.dtype
+                )
+                yield ShearChain(frames, swaps_image, swaps_frame, padding, stages)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, order={self.order}"
@@ -194,57 +160,3 @@ class TwoShear(Camera):
     def __getstate__(self) -> dict[str, Any]:
         # CSR tensors cannot be deep-copied, and are quickly built again.
         return {**super().__getstate__(), "_stored": None}
-
-
-def _choose_swaps(linear: Tensor) -> Tensor:
-    """Whether to swap the image's axes and the frame's, `(K, 2)` bool, for linear maps `(K, 2, 2)`.
-
-    Swaps bring any entry `p` to the lower right, and the passes then stretch by `det / p` and by `p`.
-    """
-    a, b, c, d = linear.flatten(1).unbind(1)
-    turned = (b * c).abs() > (a * d).abs()
-    pivots = torch.stack([torch.where(turned, c, d), torch.where(turned, b, a)])
-    ratios = pivots**2 / (a * d - b * c).abs()
-    rows_first, columns_first = torch.maximum(ratios, 1 / ratios)
-    swaps_image = columns_first * _LEAD_OF_ROWS_FIRST < rows_first
-    return torch.stack([swaps_image, swaps_image ^ turned], 1)
-
-
-def _stages(
-    maps: Tensor, image_shape: Sequence[int], sensor_shape: Sequence[int], order: int, dtype: torch.dtype
-) -> tuple[int, list[Shear | AxisFilter]]:
-    """The image's padding, and stages along rows and then columns for `x = a u + b v + e`, `y = c u + d v + f`."""
-    a, b, e, c, d, f = maps.flatten(1).T[..., None, None]
-    along_rows = a - b * c / d
-    stretches = torch.stack([along_rows, d]).flatten(1).abs()
-    least, most = map(float, stretches.detach().aminmax())
-    if not (least >= 1 / _MOST_STRETCH and most <= _MOST_STRETCH and maps.isfinite().all()):
-        raise ValueError(
-            f"the motion stretches or shrinks a frame more than {_MOST_STRETCH} times, "
-            "or is not finite: check the transforms, or lower the optimizer's step"
-        )
-    margin = _FILTER_MARGIN if order else 0
-    padding = tap_count(most, order) + margin
-    count, (rows, columns) = len(maps), sensor_shape
-    height, width = (side + 2 * padding for side in image_shape)
-
-    def line(length: int, beyond: int) -> Tensor:
-        return torch.arange(-beyond, length + beyond, dtype=maps.dtype, device=maps.device)
-
-    def project(
-        positions: Tensor, stretch: Tensor, axis: int, source: tuple[int, int, int]
-    ) -> list[Shear | AxisFilter]:
-        stages: list[Shear | AxisFilter] = [Shear(positions, stretch, axis, source, order, dtype)]
-        if order == 3:
-            stages.insert(0, AxisFilter(spline_filter(source[axis], 1, 3, dtype, maps.device), axis, source))
-        if order:
-            to_samples = spline_filter(positions.shape[axis], order, 2 * order + 1, dtype, maps.device)
-            stages.append(AxisFilter(to_samples[margin:-margin], axis, positions.shape))
-        return stages
-
-    # Rows beyond the image repeat its first and last, so the amount of padding changes nothing.
-    y = line(image_shape[0], padding).clamp(0, image_shape[0] - 1)[:, None]
-    across = along_rows * line(columns, margin) + (b / d * (y - f) + e + padding)
-    down = c * line(columns, 0) + (d * line(rows, margin)[:, None] + f + padding)
-    first = project(across, stretches[0], -1, (1, height, width))
-    return padding, first + project(down, stretches[1], -2, (count, height, columns))
