@@ -62,8 +62,7 @@ def burst(
     scene, scale, noise = as_scene(scene), check_scale(scale), check_amount(noise, "noise")
     seed = check_whole(seed, "seed", least=0)
     if frame_shape is None:
-        step = check_amount(fineness or _SCENE_PIXELS_PER_OUTPUT_PIXEL * scale, "fineness")
-        frame_shape = [max(1, int(side / step)) for side in scene.shape[1:]]
+        frame_shape = frame_shape_for(scene, scale, fineness)
     shape = check_shape(frame_shape, "frame_shape")
     if transforms is None:
         transforms = random_motion(count, shape, motion, seed=seed)
@@ -77,3 +76,9 @@ def burst(
     output_shape = scaled_shape(shape, scale)
     to_scene = place_frame(scene, shape, fineness) @ resize_matrix(output_shape, shape, device=scene.device)
     return SimulatedBurst(frames, transforms, integrate(scene, to_scene, output_shape, 0))
+
+
+def frame_shape_for(scene: Tensor, scale: float, fineness: float | None) -> list[int]:
+    """The largest frame that `scene` `(C, h, w)` fills."""
+    step = check_amount(fineness or _SCENE_PIXELS_PER_OUTPUT_PIXEL * scale, "fineness")
+    return [max(1, int(side / step)) for side in scene.shape[1:]]

@@ -1,0 +1,86 @@
+"""A denoiser and the camera model in turn."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsr.nn.arguments import check_count, log_of_weight
+from torchsr.nn.base import BurstLayer, CameraFactory, choose_weight, full_precision
+from torchsr.nn.observation import Observation
+from torchsr.solvers import implicit_minimizer
+
+
+class Unrolled(BurstLayer):
+    """Half-quadratic splitting, unrolled. Each step denoises the image and then fits it to the frames again:
+
+    `image ← argmin ½ Σ weights · (camera(x) - frames)² + ½ weight · ‖x - denoiser(image)‖²`
+
+    The first image is the call's `prior_image`, or else a back-projection. Memory grows with `steps` and not with
+    `iterations`. The call is that of `SuperResolution`.
+
+    Args:
+        denoiser: Any module or function from images `(B, C, sH, sW)`, in the frames' units, to the same shape.
+            It alone runs under the caller's autocast.
+        scale: Any real number from 1.
+        steps: Calls of the denoiser.
+        iterations: The most steps of conjugate gradients in each fit.
+        weight: The trust in the denoiser to start from. Each step learns its own, in `log_weight`.
+        psf: As in `SuperResolution`, like `camera`.
+    """
+
+    def __init__(
+        self,
+        denoiser: Callable[[Tensor], Tensor],
+        scale: float = 2,
+        steps: int = 4,
+        *,
+        iterations: int = 20,
+        weight: float = 0.1,
+        psf: Any = 0,
+        camera: CameraFactory | None = None,
+    ) -> None:
+        if isinstance(denoiser, type) or not callable(denoiser):
+            raise TypeError(f"denoiser must be a module or a function from images to images, not {denoiser!r}")
+        super().__init__(scale, psf, camera, oversample=1, standardize=False)
+        self.denoiser, self.iterations = denoiser, check_count(iterations, "iterations")
+        self.log_weight = nn.Parameter(log_of_weight(weight).repeat(check_count(steps, "steps")))
+
+    @property
+    def weight(self) -> Tensor:
+        """The present weight of each step, `(steps,)`."""
+        return self.log_weight.exp()
+
+    def extra_repr(self) -> str:
+        return f"scale={self.scale:g}, steps={len(self.log_weight)}, iterations={self.iterations}"
+
+    def _reconstruct(
+        self, observations: list[Observation], prior_images: Tensor | None, weight: Tensor | None
+    ) -> Tensor:
+        like = observations[0].rhs
+        with full_precision(like):
+            images = torch.stack([m.first_estimate() for m in observations]) if prior_images is None else prior_images
+        for log_weight in self.log_weight:
+            trust = choose_weight(log_weight, weight, like).expand(len(observations))
+            guesses = self._denoise(images)
+            with full_precision(like):
+                images = torch.stack([self._fit(*each) for each in zip(observations, guesses, trust, strict=True)])
+        return images
+
+    def _denoise(self, images: Tensor) -> Tensor:
+        parameters = self.denoiser.parameters() if isinstance(self.denoiser, nn.Module) else ()
+        dtype = next((p.dtype for p in parameters if p.is_floating_point()), images.dtype)
+        denoised = self.denoiser(images.to(dtype))
+        if not isinstance(denoised, Tensor) or denoised.shape != images.shape:
+            found = tuple(denoised.shape) if isinstance(denoised, Tensor) else type(denoised).__name__
+            raise ValueError(f"denoiser must return the shape that it is given, {tuple(images.shape)}, not {found}")
+        return denoised.to(images.dtype)
+
+    def _fit(self, observation: Observation, guess: Tensor, weight: Tensor) -> Tensor:
+        normal, trust = observation.normal, weight.detach()
+        image = observation.fit(lambda step: trust * step, trust * guess, guess, self.iterations)
+        if not torch.is_grad_enabled():
+            return image
+        slope = observation.slope(image) + weight * (image - guess)
+        return implicit_minimizer(image, slope, lambda step: normal(step) + trust * step, iterations=self.iterations)
