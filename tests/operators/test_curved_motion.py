@@ -122,6 +122,8 @@ def test_a_lens_inverts_itself_and_names_what_is_wrong():
     lens, points = RadialDistortion(MOTION, (-0.3, 0.05), frame_shape=SHAPE, center=(3, 2)), noise(500, 2) * 8
     points[0] = torch.tensor([3, 2])
     torch.testing.assert_close(lens.distort(lens.undistort(points)), points)
+    lens.steps.data -= 1e3
+    torch.testing.assert_close(lens.distort(lens.undistort(points)), points, atol=1e-4, rtol=0)
     with pytest.raises(ValueError, match="fold the frame"):
         RadialDistortion(MOTION, -0.5)
     with pytest.raises(ValueError, match="frame_shape"):

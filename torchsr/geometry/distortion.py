@@ -71,11 +71,15 @@ class RadialDistortion(Motion):
 
     @property
     def coefficients(self) -> Tensor:
-        """The present `(k₁, k₂, ...)`."""
+        """The present `(k₁, k₂, ...)`, which no step can make fold the frame over itself."""
         if not self.frame_size.any():
             return self.start
         per_step = pixels_per_step(self.frame_size.tolist()) / math.sqrt(len(self)) / self._circle()[1]
-        return self.start + self.steps * per_step
+        change = self.steps * per_step
+        # A line search may step anywhere: the share of the curve's slope that it can take away levels off below 1.
+        radii = torch.linspace(0, 1, _TABLE_SIZE, dtype=torch.float64, device=change.device)
+        taken = ((1 - _straighten(radii, change)[1]) / _straighten(radii, self.start)[1]).max().clamp(min=0.5)
+        return self.start + change * (0.5 + 0.45 * ((taken - 0.5) / 0.45).tanh()) / taken
 
     def forward(self) -> Tensor:
         return self.motion() if isinstance(self.motion, Motion) else self.motion.double()

@@ -96,6 +96,10 @@ class Decimate(_Filter):
             factor that point lies between four pixels, and is their mean, so that nothing shifts by half a pixel.
     """
 
+    factor: int
+    mode: str
+    _read: range
+
     def __init__(self, factor: int, *, mode: str = "mean") -> None:
         super().__init__()
         if isinstance(factor, bool) or not isinstance(factor, Real) or float(factor) < 1 or float(factor) % 1:
