@@ -4,7 +4,7 @@ Usage: python -m benchmarks.van_der_walt [--part quality|speed] [--picture FILE]
 """
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
@@ -97,7 +97,7 @@ def speed(count: int = 16, side: int = 256, scale: int = 2) -> None:
         warped = F.grid_sample(image.expand(count, -1, -1, -1), grid, padding_mode="border", align_corners=False)
         return F.avg_pool2d(warped, scale)
 
-    def step(model: Camera) -> None:
+    def step(model: Callable[[Tensor], Tensor]) -> None:
         torch.autograd.grad(model(image), image, frames)
 
     calls = {"Polygon": partial(step, camera), "grid_sample and pooling": partial(step, peer)}
