@@ -43,10 +43,10 @@ def best_plain_pytorch(case: Case, burst: SimulatedBurst, transforms: Tensor, ro
         images = plain_pytorch(burst.frames, transforms, case.scale, weight, case.psf)
         return max(case.psnr(image, burst) for image in islice(images, rounds))
 
-    return _climb(psnr, start=1e-3 * case.noise)
+    return climb(psnr, start=1e-3 * case.noise)
 
 
-def _climb(score: Callable[[float], float], start: float) -> tuple[float, float]:
+def climb(score: Callable[[float], float], start: float) -> tuple[float, float]:
     """The highest score and its argument, doubling or halving `start` while that gains 0.005 or more."""
     score = cache(score)
     best = start

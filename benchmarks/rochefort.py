@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 import torchsr
-from benchmarks.best_peers import _climb
+from benchmarks.best_peers import climb
 from benchmarks.photos import load_photo
 from benchmarks.tables import print_table
 from benchmarks.timing import median_seconds
@@ -93,7 +93,7 @@ def best_psnrs(model: Model, frames: Tensor, transforms: Tensor, truth: Tensor, 
 
     scores, weight = [], 1e-3
     for prior, bounds in list(CRITERIA.values())[:criteria]:
-        score, weight = _climb(partial(psnr, prior, bounds), weight)
+        score, weight = climb(partial(psnr, prior, bounds), weight)
         scores.append(score)
     return scores
 

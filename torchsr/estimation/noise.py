@@ -47,7 +47,7 @@ def excess_variance(residual: Tensor, camera: Camera, weights: Tensor | None = N
         A map of `camera.field_shape`.
     """
     weights = torch.ones_like(residual) if weights is None else weights
-    coarse = ShiftedBox(camera.transforms(), camera.frame_shape, 1, field_shape=camera.field_shape)
+    coarse = ShiftedBox(camera.motion, camera.frame_shape, 1, field_shape=camera.field_shape)
     squares, counts = gaussian_blur(coarse.adjoint(torch.cat([residual**2 * weights, weights], 1)), 1)
     mean = (squares.sum() / counts.sum()).nan_to_num().clamp(min=1e-20)
     return ((squares + mean) / (counts + 1) / (mean * _CHANCE_EXCESS)).clamp(min=1)
