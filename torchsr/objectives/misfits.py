@@ -7,7 +7,7 @@ from torchsr._checks import working_dtype
 from torchsr.objectives._constants import Positive
 
 # Reweighting treats residuals below this share of their mean size as if they had that size.
-_L1_FLOOR = 0.01
+_L1_FLOOR = 0.05
 
 
 class Misfit(nn.Module):

@@ -11,14 +11,18 @@ from torchsr.reconstruction.stages import brief_budget, choose_solver, solve_ima
 
 _HELD_SHARE = 0.125
 _FACTOR = 3.0
-_MOST_STEPS = 10
+# Heavy priors converge soonest, so the search comes from that side.
+_FIRST_STEP, _MOST_STEPS = 2, 10
 _PRODUCTS = 30
 # A lighter prior must lower the error by this share: where the data cannot tell, more smoothing is safer.
-_LEAST_GAIN = 0.002
+_LEAST_GAIN = 0.005
+# Predicting frames asks less of the finest detail than a good image does, so it calls for too light a prior.
+# Measured on scikit-image's photographs, across noise levels, frame counts and priors.
+_IMAGE_FACTOR = 2.0
 
 
 def held_out_weight(problem: Problem, start: Tensor) -> tuple[float, Tensor]:
-    """The weight whose image best predicts pixels that it was not fitted to, and about that image.
+    """A weight from how well its image predicts pixels that it was not fitted to, and about that image.
 
     The search walks from a first guess in steps of a constant factor, each solve starting from its neighbor's.
     """
@@ -38,7 +42,7 @@ def held_out_weight(problem: Problem, start: Tensor) -> tuple[float, Tensor]:
         return image
 
     # The start has seen the held pixels, and a brief solve would not forget them.
-    best, image = 0, attempt(0, problem.clamp(training.backproject()), 2 * _PRODUCTS)
+    best, image = _FIRST_STEP, attempt(_FIRST_STEP, problem.clamp(training.backproject()), 2 * _PRODUCTS)
     for direction in (-1, 1):
         while abs(best) < _MOST_STEPS and best + direction not in errors:
             candidate = attempt(best + direction, image)
@@ -49,7 +53,7 @@ def held_out_weight(problem: Problem, start: Tensor) -> tuple[float, Tensor]:
     bend = below - 2 * here + above
     vertex = min(max((below - above) / (2 * bend), -0.5), 0.5) if bend > 0 else 0
     # All the pixels together weigh more than those trained on.
-    return guess * _FACTOR ** (best + vertex) / (1 - _HELD_SHARE), image
+    return _IMAGE_FACTOR * guess * _FACTOR ** (best + vertex) / (1 - _HELD_SHARE), image
 
 
 def _balanced_weight(problem: Problem, start: Tensor) -> float:

@@ -16,7 +16,7 @@ from torchsr.reconstruction import arguments
 from torchsr.reconstruction.holdout import held_out_weight
 from torchsr.reconstruction.modes import MODES, broke_down, joint
 from torchsr.reconstruction.problem import Problem
-from torchsr.reconstruction.stages import SOLVERS, Budget, Solver, choose_solver, descend, solve_image
+from torchsr.reconstruction.stages import SOLVERS, Budget, Solver, brief_budget, choose_solver, descend, solve_image
 from torchsr.reconstruction.unknowns import Slot, find_unknowns, held_still, ordinary
 from torchsr.solvers import Callback, Solution
 
@@ -74,7 +74,7 @@ def reconstruct(
         frames: `(..., K, C, H, W)` or `(K, H, W)`. Pixels that are not finite, or not `camera.valid`, never count.
         misfit: By default `L2()`. Any function of `(prediction, frames)` or `(prediction, frames, weights)` serves.
         prior: Any module or function from an image to a number, or None for no prior.
-        weight: The prior's, or "auto" for the one that best predicts pixels left out of the fit.
+        weight: The prior's, or "auto" to choose it by predicting pixels left out of the fit.
         weights: Of each pixel, bool or float, `(..., K, H, W)` or with a channel axis.
         start: The first image; by default the back-projected frames.
         solver: "cg" or "lsqr" for quadratic problems, "irls" for any built-in terms, "lbfgs" for all, or "auto" for
@@ -85,7 +85,8 @@ def reconstruct(
             "alternating": that in brief rounds, each of which counts as an iteration. "joint": all at once.
         optimize: Some of "image", "motion", "psf" and "gains". As under an optimizer, the modules that hold
             them change in place. Without "image", they are fitted to `start`.
-        gains: A `GainOffset`. One is made if `optimize` calls for it.
+        gains: A `GainOffset`. One is made if `optimize` calls for it; the prior then sees the image times
+            the mean gain.
         iterations: The most to run. If None, the limit is generous, and reaching it gives a warning.
         tolerance: In the solver's own sense; see `torchsr.solvers`.
         callback: Called with the iteration's number, the image and the loss. Returning True stops.
@@ -119,6 +120,7 @@ def reconstruct(
             weight=fixed_weight or 0.0,
             gains=gains,
             bounds=arguments.as_bounds(bounds, pixels),
+            fits_gains="gains" in names,
         )
         with held_still((operator, misfit, prior, gains), find_unknowns(names, operator, gains)) as slots:
             together = bool(slots) and (mode == "joint" or "image" not in names)
@@ -169,6 +171,10 @@ def _settle_prior(problem: Problem, image: Tensor, slots: Sequence[Slot], *, cho
     if type(problem.prior) is Damping and problem.prior.estimate is None:
         problem = replace(problem, prior=Damping(problem.backproject()))
     if not choose:
+        if slots:
+            # Against a blurry first image the best PSF is none, and a width of zero has no gradient to leave by.
+            solver = choose_solver(problem, "auto")
+            image = solve_image(problem, image, solver, brief_budget(solver, _PILOT_ITERATIONS)).x
         return problem, image
     weight, image = held_out_weight(problem, image)
     if slots:

@@ -30,6 +30,7 @@ class Problem:
     weight: float
     gains: nn.Module | None
     bounds: Bounds | None
+    fits_gains: bool = False
 
     def predict(self, image: Tensor) -> Tensor:
         frames = self.camera(image)
@@ -37,7 +38,15 @@ class Problem:
 
     def loss(self, image: Tensor) -> Tensor:
         data = self.compare(self.predict(image))
-        return data if self.prior is None else data + self.weight * self.prior(image).sum()
+        return data if self.prior is None else data + self.weight * self.prior(image * self.exposure(image)).sum()
+
+    def exposure(self, like: Tensor) -> Tensor | float:
+        """The factor at which the prior sees the image.
+
+        While gains are fitted it is their mean. Otherwise it would pay to fade the image and raise them all.
+        """
+        gain = getattr(self.gains, "gain", None)
+        return gain.mean().to(like) if self.fits_gains and gain is not None else 1.0
 
     def compare(self, prediction: Tensor) -> Tensor:
         """The data term."""
@@ -85,10 +94,11 @@ class Problem:
         normal, rhs = data or self.data_equations(image)
         if self.prior is None:
             return normal, rhs
-        hessian, pull = self.prior.majorize(image)  # type: ignore[attr-defined]
+        exposure = float(self.exposure(image))
+        hessian, pull = self.prior.majorize(image * exposure)  # type: ignore[attr-defined]
         return (
-            lambda x: torch.add(normal(x), hessian(x), alpha=self.weight),
-            rhs if pull is None else rhs + self.weight * pull,
+            lambda x: torch.add(normal(x), hessian(x), alpha=self.weight * exposure**2),
+            rhs if pull is None else rhs + self.weight * exposure * pull,
         )
 
     def backproject(self) -> Tensor:

@@ -22,7 +22,9 @@ from torchsr.solvers import (
 
 OptimizerFactory = Callable[[list[Tensor]], torch.optim.Optimizer]
 Solver = str | OptimizerFactory
+_Limits = tuple[Tensor | float | None, Tensor | float | None]
 _INNER_ITERATIONS = 10
+_RESIDUALS_IN_REACH = 20
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,13 @@ def _cg(problem: Problem, start: Tensor, budget: Budget) -> Solution:
 
 def _lsqr(problem: Problem, start: Tensor, budget: Budget) -> Solution:
     weights, frames = problem.linearize(start)
-    roots, camera, prior, share = weights.sqrt(), problem.camera, problem.prior, problem.weight**0.5
+    exposure = problem.exposure(start)
+    roots, camera, prior, share = weights.sqrt(), problem.camera, problem.prior, problem.weight**0.5 * exposure
     options = budget.options(1000, 1e-6)
     if not isinstance(prior, DifferencePrior):
         return lsqr(lambda x: roots * camera(x), lambda y: camera.adjoint(roots * y), roots * frames, start, **options)
     target = prior.target(start)
-    target = torch.zeros_like(prior.differences(start)) if target is None else target
+    target = torch.zeros_like(prior.differences(start)) if target is None else target / exposure
 
     def stack(seen: Tensor, differences: Tensor) -> Tensor:
         return torch.cat([(roots * seen).flatten(), (share * differences).flatten()])
@@ -160,19 +163,28 @@ def descend(
     if (report := budget.callback) is not None:
         options["callback"] = lambda done, _, value: report(done, image(), value * loss_unit)
     lower, upper = (None if b is None or not move_image else b / unit for b in problem.bounds or (None, None))
-    solution = minimize(loss, variables, _optimizer(solver, variables, lower, upper), **options)
+    # A line search may try a wild step, and a PSF that wide would take forever. No sensible step changes the
+    # frames by their whole range, or, if the image stays, by many times the residual.
+    reach = start.numel() ** 0.5
+    if not move_image:
+        reach *= min(_RESIDUALS_IN_REACH * (abs(float(loss())) / count) ** 0.5, 1)
+    limits: list[_Limits] = [(lower, upper)] * move_image + [(-reach, reach)] * len(moves)
+    if isinstance(solver, str):
+        groups = [
+            {"params": [v], "lower": low, "upper": high} for v, (low, high) in zip(variables, limits, strict=True)
+        ]
+        optimizer: torch.optim.Optimizer = BoundedLBFGS(groups)
+    else:
+        optimizer = _projected(solver, variables, lower, upper)
+    solution = minimize(loss, variables, optimizer, **options)
     place()
     return replace(solution, x=image(), losses=solution.losses * loss_unit)
 
 
-def _optimizer(
-    solver: Solver, variables: list[Tensor], lower: Tensor | None, upper: Tensor | None
+def _projected(
+    solver: OptimizerFactory, variables: list[Tensor], lower: Tensor | None, upper: Tensor | None
 ) -> torch.optim.Optimizer:
     """An optimizer that keeps the first variable within the bounds."""
-    first, *others = variables
-    if isinstance(solver, str):
-        groups = [{"params": [first], "lower": lower, "upper": upper}, *({"params": [other]} for other in others)]
-        return BoundedLBFGS(groups)
     optimizer = solver(variables)
     if not isinstance(optimizer, torch.optim.Optimizer):
         raise TypeError(f"solver must make a torch optimizer from a list of tensors, not {type(optimizer).__name__}")
@@ -182,7 +194,7 @@ def _optimizer(
         raise ValueError("for L-BFGS within bounds, use solver='lbfgs' and bounds=(lower, upper)")
 
     def project(*_: object) -> None:
-        first.detach().clamp_(lower, upper)
+        variables[0].detach().clamp_(lower, upper)
 
     if bounded:
         optimizer.register_step_post_hook(project)
