@@ -1,6 +1,6 @@
 """What the layers share: their call, the camera of each burst, precision and the version of their state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -125,7 +125,7 @@ def _align(frames: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return found.transforms, weights * found.converged[:, None, None, None]
 
 
-def _quick_camera(transforms: Tensor, frame_shape: tuple[int, int], *, scale: float, psf: Any) -> Camera:
+def _quick_camera(transforms: Tensor, frame_shape: Sequence[int], *, scale: float, psf: Any) -> Camera:
     """`ShiftedBox` if it is accurate for every frame, and otherwise `Polygon`."""
     camera = fastest_camera(transforms, frame_shape, scale, psf)
     if not isinstance(camera, ShiftedBox | Polygon):

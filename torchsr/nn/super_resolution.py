@@ -11,7 +11,7 @@ from torchsr.nn.base import BurstLayer, CameraFactory, choose_weight, full_preci
 from torchsr.nn.filter_prior import FilterPrior
 from torchsr.nn.observation import Observation
 from torchsr.objectives import Prior
-from torchsr.solvers import implicit_minimizer, minimize
+from torchsr.solvers import BoundedLBFGS, implicit_minimizer
 
 
 class SuperResolution(BurstLayer):
@@ -93,14 +93,18 @@ class SuperResolution(BurstLayer):
         first_value, first_slope = observation.misfit(start), observation.normal(start) - observation.rhs
         image = start.clone().requires_grad_()
 
-        def loss() -> Tensor:
+        def evaluate() -> Tensor:
             # The misfit as a parabola about the start, which needs only the quick normal operator.
             step = image - start
             bend = observation.normal(step.detach())
             change = ((first_slope + bend) * step).sum() - (bend * step.detach()).sum() / 2
-            return first_value + change + weight * self._penalty(image - guess)
+            loss = first_value + change + weight * self._penalty(image - guess)
+            (image.grad,) = torch.autograd.grad(loss, image)
+            return loss.detach()
 
-        return minimize(loss, [image], iterations=self.iterations, tolerance=0).x
+        # No history of losses is kept: small tensors that outlive large ones fragment the heap.
+        BoundedLBFGS([image], max_iter=self.iterations).step(evaluate)
+        return image.detach()
 
     def _attach(self, image: Tensor, observation: Observation, guess: Tensor, weight: Tensor) -> Tensor:
         """`image` with its implicit gradient."""
