@@ -187,3 +187,10 @@ def test_wrong_arguments_are_named(make):
         make(moving(), SHAPE, 2)(noise(1, 14, 17))
     with pytest.raises(ValueError, match="frames must have shape"):
         make(moving(), SHAPE, 2).adjoint(noise(2, 1, *SHAPE))
+
+
+@pytest.mark.parametrize("make", [operators.Polygon, operators.ShiftedBox])
+def test_weights_may_be_shaped_like_valid(make):
+    camera, image = make(moving(), SHAPE, 2), noise(3, 14, 18)
+    weights = noise(3, *SHAPE).abs()
+    torch.testing.assert_close(camera.normal(weights)(image), camera.adjoint(camera(image) * weights[:, None]))

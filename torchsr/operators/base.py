@@ -62,8 +62,9 @@ class Operator(nn.Module):
         """The function `image -> Aᵀ W A image` at the present motion and blur, for use in a solver's loop.
 
         Args:
-            weights: The diagonal of `W`, which broadcasts against the operator's output.
+            weights: The diagonal of `W`, shaped like `valid` or broadcasting against the operator's output.
         """
+        weights = self._with_channel_axis(weights)
 
         @torch.no_grad()
         def apply(image: Tensor) -> Tensor:
@@ -71,6 +72,10 @@ class Operator(nn.Module):
             return self.adjoint(frames if weights is None else frames * weights)
 
         return apply
+
+    def _with_channel_axis(self, weights: Tensor | None) -> Tensor | None:
+        like_valid = weights is not None and self.valid is not None and weights.shape == self.valid.shape
+        return weights[:, None] if weights is not None and like_valid else weights
 
     @torch.no_grad()
     def backproject(self, frames: Tensor) -> Tensor:

@@ -23,7 +23,8 @@ class GainOffset(nn.Module):
     Args:
         count: The number of frames.
         channels: 1 for one gain and offset a frame, or `C` for each channel's own.
-        reference: The frame that is held at gain 1 and offset 0, or None to let all change.
+        reference: The frame that is held at gain 1 and offset 0, or None to hold the frames' mean there.
+            Fitted along with an image, None is better: a prior would dim the image and raise the other gains.
         frame_shape: `(H, W)`, which sets the scale of `steps`. If None, the first call sets it.
     """
 
@@ -68,7 +69,18 @@ class GainOffset(nn.Module):
         return ((frames - offset) / gain).to(frames.dtype)
 
     def _changes(self) -> Tensor:
-        return self.steps * self.movable / math.sqrt(int(self.pixels) or _ASSUMED_PIXELS)
+        steps = self.steps - self.steps.mean(1, keepdim=True) * self.movable.all()
+        return steps * self.movable / math.sqrt(int(self.pixels) or _ASSUMED_PIXELS)
+
+    @torch.no_grad()
+    def rebase(self, reference: int, image: Tensor) -> Tensor:
+        """Hold frame `reference` fixed from now on, and return `image` `(..., C, H, W)` at its exposure."""
+        gain, offset = self.gain, self.offset
+        relative = gain / gain[reference]
+        changes = torch.stack([relative.log() * _TYPICAL_LEVEL, offset - relative * offset[reference]])
+        self.steps.copy_(changes * math.sqrt(int(self.pixels) or _ASSUMED_PIXELS))
+        self.movable.fill_(True)[reference] = False
+        return image * gain[reference, :, None, None].to(image) + offset[reference, :, None, None].to(image)
 
     def _for(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         _, count, channels = self.steps.shape

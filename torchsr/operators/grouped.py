@@ -21,6 +21,7 @@ class Grouped(Camera):
         self.register_buffer("order", order)
 
     def normal(self, weights: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+        weights = self._with_channel_axis(weights)
         if weights is not None:
             weights = torch.broadcast_tensors(weights, self.valid[:, None])[0]
         first, *others = (

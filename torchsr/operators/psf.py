@@ -50,6 +50,8 @@ class GaussianPSF(PSF):
     def __init__(self, sigma: float | Tensor, *, learnable: bool = False) -> None:
         super().__init__()
         self._hold_size("sigma", sigma, learnable)
+        if learnable and not self.sigma:
+            raise ValueError("a learnable sigma has no gradient at 0: start it at a guess, such as 0.3")
 
     def factors(self, scale: tuple[float, float]) -> list[Tensor]:
         column, row = (gaussian_taps(self.sigma.double() * cells) for cells in scale)

@@ -45,6 +45,7 @@ class ShiftedBox(Camera):
             raise ValueError(f"ShiftedBox needs at least 2 x 2 pixels, not {self.field_shape}: use Polygon")
 
     def normal(self, weights: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+        weights = self._with_channel_axis(weights)
         with torch.no_grad():
             kernels = self._kernels()
         stencils: dict[tuple[torch.dtype, torch.device], Stencil] = {}

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsr._checks import check_choice
 from torchsr.objectives import TotalVariation
-from torchsr.operators import Polygon
+from torchsr.operators import Operator, Polygon
 from torchsr.operators.psf import as_psf
 from torchsr.reconstruction import Estimate, adaptive_map, reconstruct
 
@@ -49,6 +49,8 @@ def _custom(
     iterations: int | None = None,
 ) -> Estimate:
     """The caller's own problem on the output's grid, with the default method's motion and noise."""
+    if isinstance(operator, Operator):
+        raise TypeError("operator must be a camera's class, such as Polygon: for a built one, use torchsr.reconstruct")
     pilot = _best(replace(job, progress=None))
     blur = {} if as_psf(job.psf, job.scale) is None else {"psf": job.psf}
     solved = reconstruct(

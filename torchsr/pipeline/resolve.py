@@ -8,6 +8,7 @@ import torch
 
 from torchsr._checks import as_transforms, check_choice, check_reference, check_scale, read_burst
 from torchsr.geometry import MOTION_MODELS
+from torchsr.operators import TwoShear
 from torchsr.operators.psf import as_psf
 from torchsr.pipeline.methods import Job, choose_method
 from torchsr.pipeline.result import Result
@@ -69,6 +70,8 @@ def super_resolve(
     terms = {name: term for name, term in terms.items() if term is not None}
     reconstruct = choose_method("map" if terms and method == "auto" else method, {**(options or {}), **terms})
     as_psf(psf, scale)
+    if motion == "auto" and getattr(operator, "func", operator) is TwoShear:
+        motion = "affine"  # the richest that it can follow
     report = progress or (lambda stage, share: None)
 
     report("reading", 0)

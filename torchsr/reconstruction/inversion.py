@@ -108,8 +108,10 @@ def reconstruct(
         if known is None and image is None:
             raise ValueError("the camera does not know its image's size: pass start=, or give it an image_shape")
         operator = as_operator(camera, known if image is None else image.shape[-2:])
+        balanced = None
         if gains is None and "gains" in names:
-            gains = GainOffset(pixels.shape[-4]).to(pixels)
+            gains = GainOffset(pixels.shape[-4], reference=None if "image" in names else 0).to(pixels)
+            balanced = gains if "image" in names else None
         counts = arguments.pixel_weights(pixels, weights, getattr(operator, "valid", None), misfit)
         problem = Problem(
             camera=operator,
@@ -139,10 +141,11 @@ def reconstruct(
                 solution = descend(problem, image.clone(), solver, budget, slots, move_image=False)
             if not solution.x.isfinite().all():
                 raise FloatingPointError("the image holds NaN or infinity: check the camera and the prior")
+            image = solution.x if balanced is None else problem.clamp(balanced.rebase(0, solution.x))
             transforms = camera.transforms().clone() if callable(getattr(camera, "transforms", None)) else None
     _warn_of_failure(solution, limited=iterations is not None)
     return Reconstruction(
-        image=solution.x.to(burst.dtype),
+        image=image.to(burst.dtype),
         converged=solution.converged,
         iterations=solution.iterations,
         losses=solution.losses,

@@ -69,17 +69,19 @@ class BoundedLBFGS(torch.optim.Optimizer):
             point = point.clamp(lowest, highest)
             self._assign(point)
             with torch.enable_grad():
-                loss = torch.as_tensor(closure()).detach()
+                loss = torch.as_tensor(closure(), device=point.device).detach()
             return point, loss, _join(torch.zeros_like(p) if p.grad is None else p.grad for p in self._parameters())
 
         x, self._loss, gradient = evaluate(_join(self._parameters()))
         require_finite(self._loss + gradient.sum(), "L-BFGS")
         for _ in range(count):
             free = ~(((x <= lowest) & (gradient > 0)) | ((x >= highest) & (gradient < 0)))
-            found = _search(evaluate, x, self._loss, gradient, _direction(history, gradient * free, self._loss) * free)
+            found = _search(
+                evaluate, x, self._loss, gradient, _direction(history, gradient * free, self._loss, x) * free
+            )
             if found is None and history:
                 history.clear()
-                found = _search(evaluate, x, self._loss, gradient, _direction(history, gradient * free, self._loss))
+                found = _search(evaluate, x, self._loss, gradient, _direction(history, gradient * free, self._loss, x))
             self.stalled = found is None
             if found is None:
                 self._assign(x)
@@ -118,12 +120,15 @@ def _join(tensors: Iterable[Tensor]) -> Tensor:
     return torch.cat([tensor.detach().flatten() for tensor in tensors])
 
 
-def _direction(history: list[tuple[Tensor, Tensor, Tensor]], gradient: Tensor, loss: Tensor) -> Tensor:
-    """The two-loop recursion. Without history, the step that would take a parabola's loss to zero."""
+def _direction(history: list[tuple[Tensor, Tensor, Tensor]], gradient: Tensor, loss: Tensor, x: Tensor) -> Tensor:
+    """The two-loop recursion. Without history, what would take a parabola to zero, within `x`'s own size."""
     direction = -gradient
     if not history:
         norm = gradient.norm()
-        return direction if norm == 0 else direction / norm * (2 * loss.abs() / norm if loss != 0 else 1)
+        if norm == 0:
+            return direction
+        reach = x.norm().clamp(min=1)
+        return direction / norm * (reach if loss == 0 else reach.minimum(2 * loss.abs() / norm))
     shares = []
     for step, change, curvature in reversed(history):
         shares.append(step.dot(direction) / curvature)
