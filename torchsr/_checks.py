@@ -1,8 +1,9 @@
 """Arguments as users give them, turned into the tensors that every package expects."""
 
+import inspect
 import math
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from numbers import Integral, Real
 from os import PathLike
 from typing import Any
@@ -143,6 +144,17 @@ def check_choice(value: Any, choices: Collection[str], name: str) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
+
+
+def check_options(options: Any, function: Callable[..., Any], method: str) -> Mapping[str, Any]:
+    """`options`, once each is known to be a keyword-only parameter of the method's function."""
+    if not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dict from names to values, not {type(options).__name__}")
+    known = [name for name, p in inspect.signature(function).parameters.items() if p.kind is p.KEYWORD_ONLY]
+    for option in options:
+        if option not in known:
+            raise ValueError(f"method {method!r} has no option {option!r}: it takes {', '.join(known) or 'none'}")
+    return options
 
 
 def _is_count(value: Any) -> bool:

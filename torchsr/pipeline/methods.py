@@ -1,13 +1,12 @@
 """The ways from aligned frames to an image, by name."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
 
-from torchsr._checks import check_choice
+from torchsr._checks import check_choice, check_options
 from torchsr.objectives import TotalVariation
 from torchsr.operators import Operator, Polygon
 from torchsr.operators.psf import as_psf
@@ -79,8 +78,5 @@ METHODS: dict[str, Callable[..., Estimate]] = {
 def choose_method(name: str, options: Mapping[str, Any]) -> Callable[[Job], Estimate]:
     """The method with its options bound, once both are known to exist."""
     method = METHODS[check_choice(name, METHODS, "method")]
-    known = list(inspect.signature(method).parameters)[1:]
-    for option in options:
-        if option not in known:
-            raise ValueError(f"method {name!r} has no option {option!r}: it takes {', '.join(known) or 'none'}")
+    check_options(options, method, name)
     return lambda job: method(job, **options)

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from torchsr.geometry import MOTION_MODELS, Homography, Motion, MotionEquations, centering_matrix
+from torchsr.geometry import Homography, Motion, MotionEquations, centering_matrix, pixel_grid
 from torchsr.registration.assessment import Assessment
 
 # A simpler model is refused when its misfit per dropped parameter, in variances, exceeds the first on
@@ -30,9 +31,8 @@ class Alignment:
     assessment: Assessment | None = None
 
 
-def simplest_model(alignment: Alignment, shape: Sequence[int]) -> type[Motion]:
+def simplest_model(alignment: Alignment, models: Sequence[type[Motion]], shape: Sequence[int]) -> type[Motion]:
     """The first model that explains all of these homographies to within their errors."""
-    models = list(MOTION_MODELS.values())
     sizes = [len(model.generators("cpu")) for model in models]
     offsets = [_offsets(restrict(alignment, m, shape), alignment.transforms, shape) for m in models]
     count = len(alignment.transforms)
@@ -52,6 +52,23 @@ def restrict(alignment: Alignment, model: type[Motion], shape: Sequence[int]) ->
     nearest = model.nearest(alignment.transforms, shape)
     pull = alignment.precision @ _offsets(nearest, alignment.transforms, shape)
     return nearest @ model.increments(MotionEquations(alignment.precision, pull[..., 0]).solve(model), shape)
+
+
+def standard_error(alignment: Alignment, model: type[Motion], shape: Sequence[int]) -> Tensor:
+    """The root mean square error `(K,)` in the reference's pixels; NaN where a parameter has no precision."""
+    size = len(model.generators("cpu"))
+    factor, singular = torch.linalg.cholesky_ex(alignment.precision[:, :size, :size])
+    # How the middles of 8 x 8 cells move in the reference with each step.
+    device = alignment.transforms.device
+    cells = (pixel_grid((8, 8), device=device).reshape(-1, 2) + 0.5) / 8
+    points = F.pad(cells * cells.new_tensor([shape[1], shape[0]]) - 0.5, (0, 1), value=1).T
+    centering = centering_matrix(shape, device=device)
+    generators = torch.linalg.inv(centering) @ model.generators(device) @ centering * centering[0, 0]
+    landed = (alignment.transforms @ points)[:, None]
+    change = alignment.transforms[:, None] @ generators @ points
+    moves = (change[:, :, :2] - landed[:, :, :2] / landed[:, :, 2:] * change[:, :, 2:]) / landed[:, :, 2:]
+    whitened = torch.linalg.solve_triangular(factor, moves.flatten(2), upper=False)
+    return (whitened.square().sum((1, 2)) / len(cells)).sqrt().where(singular == 0, torch.nan)
 
 
 def _offsets(origins: Tensor, ends: Tensor, shape: Sequence[int]) -> Tensor:

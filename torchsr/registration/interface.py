@@ -1,26 +1,19 @@
 """`register`: check the arguments, run a method, choose the model, and judge the result."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsr._checks import as_transforms, check_choice, check_reference, read_burst, working_dtype
-from torchsr.geometry import MOTION_MODELS, Homography, Motion, Translation, rebase
-from torchsr.registration.alignment import Alignment, restrict, simplest_model
+from torchsr._checks import as_transforms, check_choice, check_options, check_reference, read_burst, working_dtype
+from torchsr.geometry import MOTION_MODELS, rebase
+from torchsr.registration.alignment import Alignment, restrict, simplest_model, standard_error
 from torchsr.registration.assessment import assess
-from torchsr.registration.lucas_kanade import lucas_kanade
+from torchsr.registration.methods import METHODS, choose_model
 from torchsr.registration.pyramid import Pyramid
-from torchsr.registration.recovery import align_with_recovery
 from torchsr.registration.stuck_pixels import mask_stuck_pixels
-
-METHODS: dict[str, Callable[[Pyramid, int, type[Motion], Tensor | None], Alignment]] = {
-    "auto": align_with_recovery,
-    "lucas-kanade": lucas_kanade,
-}
-"""The methods by name. Each takes the burst, the reference's index, the model, and a start or None."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +28,8 @@ class Registration:
         residual: `(K,)`, the root mean square that the reference leaves unexplained in the smoothed frame,
             over the frame's contrast: 0 for a perfect match and 1 for none.
         reasons: For each frame, why it could not be aligned, or None.
+        standard_error: `(K,)`, the expected error in pixels, as a root mean square over the frame, if the
+            model is right. It is 0 for the reference, and NaN where the method gives none or did not converge.
     """
 
     transforms: Tensor
@@ -42,28 +37,32 @@ class Registration:
     converged: Tensor
     residual: Tensor
     reasons: tuple[str | None, ...]
+    standard_error: Tensor
 
 
 def register(
     frames: Any,
-    motion: str = "affine",
+    motion: str | None = None,
     method: str = "auto",
     *,
     reference: int = 0,
     mask: Any = None,
     start: Any = None,
+    options: Mapping[str, Any] | None = None,
 ) -> Registration:
     """Estimate how each frame has moved against the reference, whatever its gain and offset.
 
     Args:
         frames: `(K, C, H, W)` or `(K, H, W)` as a tensor or an array, a list of frames, or a `Burst`.
         motion: "translation", "euclidean", "similarity", "affine" or "homography"; or "auto" for the
-            simplest of them that explains the whole burst.
+            simplest of them that explains the whole burst. By default "affine", or "translation" for a
+            method that estimates only shifts.
         method: "lucas-kanade" descends from the best shift. "auto" does the same, then searches further
             for frames that fit badly, and so also finds large rotation and zoom.
         reference: The index of the frame that the others are mapped to.
         mask: `(K, H, W)`, true or positive where a pixel counts. Pixels that are not finite never count.
         start: A guess of the transforms, `(K, 3, 3)`.
+        options: The method's own options, by name.
 
     Returns:
         The transforms, which carry no gradient, and a verdict on each frame.
@@ -71,8 +70,9 @@ def register(
     Raises:
         ValueError: If an argument is wrong, or the reference is blank while other frames are not.
     """
-    check_choice(motion, ("auto", *MOTION_MODELS), "motion")
-    check_choice(method, METHODS, "method")
+    chosen = METHODS[check_choice(method, METHODS, "method")]
+    model = choose_model(method, motion)
+    options = check_options({} if options is None else options, chosen.function, method)
     burst, counts = read_burst(frames, mask)
     reference = check_reference(reference, len(burst))
     if start is not None:
@@ -80,14 +80,13 @@ def register(
     with torch.no_grad(), torch.autocast(burst.device.type, enabled=False):
         pyramid = Pyramid(burst.detach(), mask_stuck_pixels(burst, reference, counts))
         if len(burst) == 1 or pyramid.flat.all() or min(pyramid.shape) < 3:
-            return _motionless(burst, Translation.name if motion == "auto" else motion)
+            return _motionless(burst, chosen.models[0] if motion == "auto" else model.name, reference)
         if pyramid.flat[reference]:
             raise ValueError(
                 f"the reference, frame {reference}, is blank: choose another, "
                 f"such as reference={int(pyramid.flat.int().argmin())}"
             )
-        model = MOTION_MODELS.get(motion, Homography)
-        alignment = METHODS[method](pyramid, reference, model, start)
+        alignment = chosen.function(pyramid, reference, model, start, **options)
         index = torch.arange(len(burst), device=burst.device)
         verdict = alignment.assessment or assess(
             pyramid, index, torch.full_like(index, reference), alignment.transforms
@@ -95,26 +94,35 @@ def register(
         moved = verdict.matched & (index != reference)
         found = Alignment(alignment.transforms[moved], alignment.precision[moved])
         transforms = _identities(burst)
+        errors = _unknown_errors(burst, reference)
         if moved.any():
             if motion == "auto":
-                model = simplest_model(found, pyramid.shape)
+                model = simplest_model(found, [MOTION_MODELS[name] for name in chosen.models], pyramid.shape)
             kept = restrict(found, model, pyramid.shape)
             transforms[moved] = kept / kept[:, 2:, 2:]
+            errors[moved] = standard_error(found, model, pyramid.shape).to(errors.dtype)
         elif motion == "auto":
-            model = Translation
+            model = MOTION_MODELS[chosen.models[0]]
     converged = moved | (index == reference)
     residual = verdict.residual.where(moved, 1.0 - converged.float()).to(working_dtype(burst.dtype))
     reasons = tuple(
         None if good else "it is blank" if flat else "it does not match the reference"
         for good, flat in zip(converged.tolist(), pyramid.flat.tolist(), strict=True)
     )
-    return Registration(transforms, model.name, converged, residual, reasons)
+    return Registration(transforms, model.name, converged, residual, reasons, errors)
 
 
 def _identities(burst: Tensor) -> Tensor:
     return torch.eye(3, dtype=torch.float64, device=burst.device).repeat(len(burst), 1, 1)
 
 
-def _motionless(burst: Tensor, motion: str) -> Registration:
+def _unknown_errors(burst: Tensor, reference: int) -> Tensor:
+    errors = burst.new_full((len(burst),), torch.nan, dtype=working_dtype(burst.dtype))
+    errors[reference] = 0
+    return errors
+
+
+def _motionless(burst: Tensor, motion: str, reference: int) -> Registration:
     residual = burst.new_zeros(len(burst), dtype=working_dtype(burst.dtype))
-    return Registration(_identities(burst), motion, residual == 0, residual, (None,) * len(burst))
+    errors = _unknown_errors(burst, reference)
+    return Registration(_identities(burst), motion, residual == 0, residual, (None,) * len(burst), errors)
