@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torchsr._checks import check_choice
 from torchsr.geometry import MOTION_MODELS, Affine, Motion
 from torchsr.registration.alignment import Alignment
+from torchsr.registration.consistent import consistent, farsiu
 from torchsr.registration.lucas_kanade import lucas_kanade
 from torchsr.registration.recovery import align_with_recovery
 
@@ -29,6 +30,8 @@ _EVERY_MODEL = tuple(MOTION_MODELS)
 METHODS: dict[str, Method] = {
     "auto": Method(align_with_recovery, _EVERY_MODEL),
     "lucas-kanade": Method(lucas_kanade, _EVERY_MODEL),
+    "consistent": Method(consistent, _EVERY_MODEL),
+    "farsiu": Method(farsiu, _EVERY_MODEL),
 }
 """The methods by name."""
 
