@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from torchsr import (
         estimation,
         geometry,
+        interpolation,
         io,
         metrics,
         nn,
@@ -17,7 +18,8 @@ if TYPE_CHECKING:
         simulate,
         solvers,
     )
-    from torchsr.io import Burst, open_burst, read_frames, write_image
+    from torchsr.geometry import warp_frames
+    from torchsr.io import Burst, load_transforms, open_burst, read_frames, save_transforms, write_image
     from torchsr.pipeline import Result, super_resolve
     from torchsr.reconstruction import Reconstruction, reconstruct
     from torchsr.registration import register
@@ -29,7 +31,9 @@ __all__ = [
     "Result",
     "estimation",
     "geometry",
+    "interpolation",
     "io",
+    "load_transforms",
     "metrics",
     "nn",
     "objectives",
@@ -40,14 +44,19 @@ __all__ = [
     "reconstruction",
     "register",
     "registration",
+    "save_transforms",
     "simulate",
     "solvers",
     "super_resolve",
+    "warp_frames",
     "write_image",
 ]
 
 _PACKAGE_OF = {
     "Burst": "io",
+    "load_transforms": "io",
+    "save_transforms": "io",
+    "warp_frames": "geometry",
     "open_burst": "io",
     "read_frames": "io",
     "write_image": "io",

@@ -8,6 +8,11 @@ import torchsr
 from torchsr.cli.reporting import complain, show_warning
 
 _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
+_USAGE = (
+    "torchsr INPUT... -o FILE [OPTIONS]",
+    "torchsr register INPUT... [-o FILE] [OPTIONS]",
+    "torchsr demo [-o FILE]",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -32,15 +37,17 @@ def _dispatch(arguments: list[str]) -> int:
     from cyclopts import App, CycloptsError, MissingArgumentError, Parameter
 
     from torchsr.cli.demo import demo
+    from torchsr.cli.register import register
     from torchsr.cli.resolve import resolve
 
     app = App(
         name="torchsr",
-        usage="torchsr INPUT... -o FILE [OPTIONS]\n       torchsr demo [-o FILE]",
+        usage="\n       ".join(_USAGE),
         version=torchsr.__version__,
         default_command=resolve,
         default_parameter=Parameter(negative=()),
     )
+    app.command(register, usage="torchsr register INPUT... [OPTIONS]")
     app.command(demo, usage="torchsr demo [OPTIONS]")
     try:
         command, bound, _ = app.parse_args(arguments or ["--help"], print_error=False, exit_on_error=False)

@@ -44,7 +44,10 @@ def print_summary(result: "Result", seconds: float, **more: str) -> None:
         "time": f"{seconds:.1f} s",
         **more,
     }
-    text = "\n".join(f"{label:<8}{value}" for label, value in lines.items())
+    say("\n".join(f"{label:<8}{value}" for label, value in lines.items()))
+
+
+def say(text: str) -> None:
     # A file's name may hold characters that the terminal's encoding lacks.
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))

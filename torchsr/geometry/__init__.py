@@ -1,5 +1,6 @@
 """Grids, splines and motion."""
 
+from torchsr.geometry.conventions import from_convention, to_convention
 from torchsr.geometry.distortion import RadialDistortion
 from torchsr.geometry.grid import (
     centering_matrix,
@@ -24,6 +25,7 @@ from torchsr.geometry.motion import (
 )
 from torchsr.geometry.resizing import resize_area
 from torchsr.geometry.splines import sample_spline, spline_coefficients
+from torchsr.geometry.warping import warp_frames
 
 __all__ = [
     "MOTION_MODELS",
@@ -36,6 +38,7 @@ __all__ = [
     "Similarity",
     "Translation",
     "centering_matrix",
+    "from_convention",
     "jacobians",
     "pixel_grid",
     "rebase",
@@ -45,6 +48,8 @@ __all__ = [
     "scaled_shape",
     "shift_matrices",
     "spline_coefficients",
+    "to_convention",
     "transform_grid",
     "transform_points",
+    "warp_frames",
 ]

@@ -3,6 +3,16 @@
 from torchsr.io.atomic import atomic_write
 from torchsr.io.burst import Burst
 from torchsr.io.reading import open_burst, read_frames
+from torchsr.io.transform_files import load_transforms, save_transforms
 from torchsr.io.writing import check_output, write_image
 
-__all__ = ["Burst", "atomic_write", "check_output", "open_burst", "read_frames", "write_image"]
+__all__ = [
+    "Burst",
+    "atomic_write",
+    "check_output",
+    "load_transforms",
+    "open_burst",
+    "read_frames",
+    "save_transforms",
+    "write_image",
+]

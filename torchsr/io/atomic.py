@@ -3,11 +3,18 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torchsr.io.listing import as_path
+
+
+def check_not_input(path: Path, inputs: Iterable[Path]) -> None:
+    if path.exists():
+        for file in inputs:
+            if file.exists() and file.samefile(path):
+                raise ValueError(f"cannot write {path}: it is the input {file}, so choose another name")
 
 
 def check_writable(path: Path) -> Path:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsr._checks import as_float, as_tensor, working_dtype
 from torchsr.io import tagging
-from torchsr.io.atomic import atomic_write, check_writable
+from torchsr.io.atomic import atomic_write, check_not_input, check_writable
 from torchsr.io.burst import Burst
 from torchsr.io.formats import BY_SUFFIX
 from torchsr.io.frame import Format
@@ -40,10 +40,7 @@ def check_output(
     """
     path = as_path(path)
     files = inputs.paths if isinstance(inputs, Burst) else inputs
-    if path.exists():
-        for file in map(as_path, [files] if isinstance(files, str | os.PathLike) else files):
-            if file.exists() and file.samefile(path):
-                raise ValueError(f"cannot write {path}: it is the input {file}, so choose another name")
+    check_not_input(path, map(as_path, [files] if isinstance(files, str | os.PathLike) else files))
     check_writable(path)
     file_format = _writable_format(path)
     if isinstance(inputs, Burst):

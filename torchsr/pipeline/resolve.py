@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchsr._checks import as_transforms, check_choice, check_reference, check_scale, read_burst
+from torchsr._checks import as_partial_transforms, check_choice, check_reference, check_scale, read_burst
 from torchsr.geometry import MOTION_MODELS
 from torchsr.operators import TwoShear
 from torchsr.operators.psf import as_psf
@@ -45,7 +45,7 @@ def super_resolve(
         motion: "translation", "euclidean", "similarity", "affine" or "homography"; or "auto" for the
             simplest that the data support.
         transforms: Known motion, `(K, 3, 3)`, from each frame to the result's view. It skips registration
-            and is returned unchanged.
+            and is returned unchanged. A frame whose matrix is all NaN is left out.
         psf: Optics blur beyond the pixel's own area: 0, a Gaussian sigma in frame pixels, or a kernel on
             the result's grid.
         mask: `(K, H, W)`, true or positive where a pixel counts. Pixels that are not finite never count.
@@ -84,9 +84,13 @@ def super_resolve(
         aligned = register(burst, motion, reference=reference, mask=counts)
         matrices, model, reasons = aligned.transforms, aligned.motion, aligned.reasons
     else:
-        matrices, model = as_transforms(transforms, len(burst)).detach().to(burst.device), None
+        matrices, known = as_partial_transforms(transforms, len(burst))
+        matrices, model = matrices.detach().to(burst.device), None
+        reasons = [None if has_one else "it has no transform" for has_one in known.tolist()]
+        if not known.any():
+            raise ValueError("transforms holds only NaN: give a matrix for at least one frame")
     kept = [index for index, reason in enumerate(reasons) if reason is None]
-    if len(kept) == 1 and len(burst) > 2:
+    if transforms is None and len(kept) == 1 and len(burst) > 2:
         raise ValueError(
             f"no frame matches the reference, frame {reference}: check that the frames show one scene, "
             f"or choose another, such as reference={(reference + len(burst) // 2) % len(burst)}"
@@ -103,7 +107,7 @@ def super_resolve(
         mask=None if counts is None else counts[chosen],
         refine=model,
         widen=motion == "auto",
-        reference=kept.index(reference),
+        reference=kept.index(reference) if reference in kept else 0,
         progress=lambda share: report("reconstructing", _ALIGNMENT_SHARE + (1 - _ALIGNMENT_SHARE) * share),
     )
     estimate = reconstruct(job)
