@@ -2,5 +2,6 @@
 
 from torchsr.registration.interface import Registration, register
 from torchsr.registration.methods import METHODS
+from torchsr.registration.optimal_filter import optimal_filter_shifts
 
-__all__ = ["METHODS", "Registration", "register"]
+__all__ = ["METHODS", "Registration", "optimal_filter_shifts", "register"]

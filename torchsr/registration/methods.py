@@ -8,6 +8,7 @@ from torchsr.geometry import MOTION_MODELS, Affine, Motion
 from torchsr.registration.alignment import Alignment
 from torchsr.registration.consistent import consistent, farsiu
 from torchsr.registration.lucas_kanade import lucas_kanade
+from torchsr.registration.optimal_filter import optimal_filter
 from torchsr.registration.recovery import align_with_recovery
 
 
@@ -32,6 +33,7 @@ METHODS: dict[str, Method] = {
     "lucas-kanade": Method(lucas_kanade, _EVERY_MODEL),
     "consistent": Method(consistent, _EVERY_MODEL),
     "farsiu": Method(farsiu, _EVERY_MODEL),
+    "optimal-filter": Method(optimal_filter, ("translation",)),
 }
 """The methods by name."""
 
