@@ -106,7 +106,7 @@ def test_slivers_give_a_finite_answer(shape):
     ("options", "message"),
     [
         ({"motion": "rigid"}, "motion must be one of 'auto', 'translation'"),
-        ({"method": "ecc"}, "method must be one of 'auto', 'lucas-kanade'"),
+        ({"method": "ecc"}, "method must be one of 'auto', .*'lucas-kanade'"),
         ({"reference": 4}, "reference must be"),
         ({"mask": torch.ones(3, 3)}, "mask must have shape"),
         ({"start": torch.eye(3)[None]}, "start has 1 matrices for 4 frames"),

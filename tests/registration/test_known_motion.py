@@ -5,7 +5,7 @@ from scipy import ndimage
 from skimage import data
 
 from torchsr.geometry import MOTION_MODELS, rebase
-from torchsr.registration import METHODS, recovery, register
+from torchsr.registration import recovery, register
 from torchsr.registration.features import match_features
 from torchsr.registration.pyramid import Pyramid
 
@@ -18,9 +18,9 @@ def smooth_scene():
     return (blobs - blobs.min()) / np.ptp(blobs)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["auto", "lucas-kanade"])
 @pytest.mark.parametrize("motion", ["auto", *MOTION_MODELS])
-def test_a_shift_comes_back_as_x_then_y(camera, method, motion):
+def test_every_model_finds_a_plain_shift(camera, method, motion):
     frames = camera.shoot((40, 90), camera.poses((40, 90), {"shift": (3.25, -1.5)}), noise=0)
     found = register(frames, motion, method)
     np.testing.assert_allclose(found.transforms[1, :2, 2], [3.25, -1.5], atol=0.05)

@@ -7,7 +7,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsr.geometry import Homography, Motion, MotionEquations, centering_matrix, pixel_grid
+from torchsr.geometry import (
+    Homography,
+    Motion,
+    MotionEquations,
+    centering_matrix,
+    pixel_grid,
+    shift_matrices,
+    transform_points,
+)
 from torchsr.registration.assessment import Assessment
 
 # A simpler model is refused when its misfit per dropped parameter, in variances, exceeds the first on
@@ -21,7 +29,7 @@ class Alignment:
     """Estimated motion.
 
     Attributes:
-        transforms: `(K, 3, 3)` float64.
+        transforms: `(K, 3, 3)` float64, NaN where the method found nothing.
         precision: `(K, 8, 8)`, the inverse covariance of steps of `Homography.increments` from there.
         assessment: The verdict on these transforms, if the method has needed it already.
     """
@@ -29,6 +37,11 @@ class Alignment:
     transforms: Tensor
     precision: Tensor
     assessment: Assessment | None = None
+
+    @classmethod
+    def of_shifts(cls, shifts: Tensor) -> "Alignment":
+        """Shifts `(K, 2)` of unknown precision."""
+        return cls(shift_matrices(shifts.double()), shifts.new_zeros(len(shifts), 8, 8, dtype=torch.float64))
 
 
 def simplest_model(alignment: Alignment, models: Sequence[type[Motion]], shape: Sequence[int]) -> type[Motion]:
@@ -58,17 +71,30 @@ def standard_error(alignment: Alignment, model: type[Motion], shape: Sequence[in
     """The root mean square error `(K,)` in the reference's pixels; NaN where a parameter has no precision."""
     size = len(model.generators("cpu"))
     factor, singular = torch.linalg.cholesky_ex(alignment.precision[:, :size, :size])
-    # How the middles of 8 x 8 cells move in the reference with each step.
-    device = alignment.transforms.device
-    cells = (pixel_grid((8, 8), device=device).reshape(-1, 2) + 0.5) / 8
-    points = F.pad(cells * cells.new_tensor([shape[1], shape[0]]) - 0.5, (0, 1), value=1).T
-    centering = centering_matrix(shape, device=device)
-    generators = torch.linalg.inv(centering) @ model.generators(device) @ centering * centering[0, 0]
-    landed = (alignment.transforms @ points)[:, None]
-    change = alignment.transforms[:, None] @ generators @ points
-    moves = (change[:, :, :2] - landed[:, :, :2] / landed[:, :, 2:] * change[:, :, 2:]) / landed[:, :, 2:]
+    moves = point_moves(alignment.transforms, _spread_points(shape, factor.device), model, shape)
     whitened = torch.linalg.solve_triangular(factor, moves.flatten(2), upper=False)
-    return (whitened.square().sum((1, 2)) / len(cells)).sqrt().where(singular == 0, torch.nan)
+    return (whitened.square().sum((1, 2)) / moves.shape[-1]).sqrt().where(singular == 0, torch.nan)
+
+
+def distance(first: Tensor, second: Tensor, shape: Sequence[int]) -> Tensor:
+    """How far apart two sets of transforms put a frame's pixels, `(K,)`, as a root mean square."""
+    points = _spread_points(shape, first.device)
+    return (transform_points(first, points) - transform_points(second, points)).square().sum(2).mean(1).sqrt()
+
+
+def point_moves(transforms: Tensor, points: Tensor, model: type[Motion], shape: Sequence[int]) -> Tensor:
+    """How points `(n, 2)` of each frame move in the reference with each step of `model`, `(K, P, 2, n)`."""
+    centering = centering_matrix(shape, device=points.device)
+    generators = torch.linalg.inv(centering) @ model.generators(points.device) @ centering * centering[0, 0]
+    homogeneous = F.pad(points, (0, 1), value=1).T
+    landed, change = transforms[:, None] @ homogeneous, transforms[:, None] @ generators @ homogeneous
+    return (change[:, :, :2] - landed[:, :, :2] / landed[:, :, 2:] * change[:, :, 2:]) / landed[:, :, 2:]
+
+
+def _spread_points(shape: Sequence[int], device: torch.device) -> Tensor:
+    """The middles of 8 x 8 cells of a frame, `(64, 2)`."""
+    cells = (pixel_grid((8, 8), device=device).reshape(-1, 2) + 0.5) / 8
+    return cells * cells.new_tensor([shape[1], shape[0]]) - 0.5
 
 
 def _offsets(origins: Tensor, ends: Tensor, shape: Sequence[int]) -> Tensor:

@@ -58,7 +58,8 @@ def register(
             simplest of them that explains the whole burst. By default "affine", or "translation" for a
             method that estimates only shifts.
         method: "lucas-kanade" descends from the best shift. "auto" does the same, then searches further
-            for frames that fit badly, and so also finds large rotation and zoom.
+            for frames that fit badly, and so also finds large rotation and zoom. `METHODS` has the others,
+            of which "correlation", "phase-plane" and "features" are baselines.
         reference: The index of the frame that the others are mapped to.
         mask: `(K, H, W)`, true or positive where a pixel counts. Pixels that are not finite never count.
         start: A guess of the transforms, `(K, 3, 3)`.
@@ -88,10 +89,10 @@ def register(
             )
         alignment = chosen.function(pyramid, reference, model, start, **options)
         index = torch.arange(len(burst), device=burst.device)
-        verdict = alignment.assessment or assess(
-            pyramid, index, torch.full_like(index, reference), alignment.transforms
-        )
-        moved = verdict.matched & (index != reference)
+        solved = alignment.transforms.isfinite().flatten(1).all(1)
+        tried = alignment.transforms.where(solved[:, None, None], _identities(burst))
+        verdict = alignment.assessment or assess(pyramid, index, torch.full_like(index, reference), tried)
+        moved = solved & verdict.matched & (index != reference)
         found = Alignment(alignment.transforms[moved], alignment.precision[moved])
         transforms = _identities(burst)
         errors = _unknown_errors(burst, reference)
@@ -105,9 +106,10 @@ def register(
             model = MOTION_MODELS[chosen.models[0]]
     converged = moved | (index == reference)
     residual = verdict.residual.where(moved, 1.0 - converged.float()).to(working_dtype(burst.dtype))
+    faults = {True: "it does not match the reference", False: f"method {method!r} found no motion for it"}
     reasons = tuple(
-        None if good else "it is blank" if flat else "it does not match the reference"
-        for good, flat in zip(converged.tolist(), pyramid.flat.tolist(), strict=True)
+        None if good else "it is blank" if flat else faults[answered]
+        for good, flat, answered in zip(converged.tolist(), pyramid.flat.tolist(), solved.tolist(), strict=True)
     )
     return Registration(transforms, model.name, converged, residual, reasons, errors)
 

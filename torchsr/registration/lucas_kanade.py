@@ -7,8 +7,9 @@ linearized with the mean of both images' slopes, which is right to second order 
 import torch
 from torch import Tensor
 
-from torchsr.geometry import Affine, Euclidean, Homography, Motion, MotionEquations
-from torchsr.registration.alignment import Alignment
+from torchsr.geometry import Affine, Euclidean, Homography, Motion, MotionEquations, Translation
+from torchsr.registration.alignment import Alignment, distance, standard_error
+from torchsr.registration.assessment import assess
 from torchsr.registration.correlation import find_shifts
 from torchsr.registration.pyramid import Level, Overlay, Pyramid, block_sums, laplacian, slopes
 
@@ -26,13 +27,47 @@ _BLOCK = 12
 # Below these, differences of sharpness and the slopes of noise are not worth a pass over the pixels.
 _NOTABLE_ZOOM, _NOTABLE_NOISE = 0.05, 0.15
 _NOISY_SHARE = 0.3
+# A fit with a standard error above the first is doubted if it lies over the second from a plain shift, in pixels.
+_SHAKY, _FAR = 0.05, 0.5
+# Moiré is coherent, so each parameter can explain as much of it as lies in this many pixels.
+_PIXELS_PER_PARAMETER = 300
 
 
 def lucas_kanade(pyramid: Pyramid, reference: int, model: type[Motion], start: Tensor | None) -> Alignment:
     """Align every frame to the reference, from `start` or else from the best whole shift."""
     frames = torch.arange(len(pyramid.flat), device=pyramid.flat.device)
     targets = torch.full_like(frames, reference)
-    return refine(pyramid, frames, targets, model, find_shifts(pyramid, frames, targets) if start is None else start)
+    guess = find_shifts(pyramid, frames, targets) if start is None else start
+    return prefer_shifts(pyramid, reference, model, start, refine(pyramid, frames, targets, model, guess))
+
+
+def prefer_shifts(
+    pyramid: Pyramid, reference: int, model: type[Motion], start: Tensor | None, found: Alignment
+) -> Alignment:
+    """`found`, but only a shift from `start` for frames that have turned or stretched far and gained little.
+
+    Aliasing moves otherwise than the scene, and a repeated pattern matches in many poses: a rich model can
+    follow either to a false minimum that fits a little better than the truth.
+    """
+    if model is Translation:
+        return found
+    frames = (~pyramid.flat & ~(standard_error(found, model, pyramid.shape) < _SHAKY)).nonzero()[:, 0]
+    if not len(frames):
+        return found
+    targets = torch.full_like(frames, reference)
+    guess = find_shifts(pyramid, frames, targets) if start is None else model.nearest(start[frames], pyramid.shape)
+    near = _coarse_to_fine(pyramid, frames, targets, Translation, guess, 0)
+    simple, rich = (assess(pyramid, frames, targets, each) for each in (near.transforms, found.transforms[frames]))
+    extra = len(model.generators("cpu")) - len(Translation.generators("cpu"))
+    chance = 1 + extra * _PIXELS_PER_PARAMETER / (pyramid.shape[0] * pyramid.shape[1])
+    far = distance(near.transforms, found.transforms[frames], pyramid.shape) > _FAR
+    back = far & simple.matched & (simple.residual.square() < chance * rich.residual.square())
+    if not back.any():
+        return found
+    return Alignment(
+        found.transforms.index_copy(0, frames[back], near.transforms[back]),
+        found.precision.index_copy(0, frames[back], near.precision[back]),
+    )
 
 
 def refine(
@@ -45,7 +80,12 @@ def refine(
     finest: int = 0,
 ) -> Alignment:
     """Improve `start`, the maps `(n, 3, 3)` from the frames of these indices to their targets."""
-    transforms = model.nearest(start, pyramid.shape)
+    return _coarse_to_fine(pyramid, frames, targets, model, model.nearest(start, pyramid.shape), finest)
+
+
+def _coarse_to_fine(
+    pyramid: Pyramid, frames: Tensor, targets: Tensor, model: type[Motion], transforms: Tensor, finest: int
+) -> Alignment:
     if len(pyramid.levels) == 1 and model in (Affine, Homography):
         # With no coarse level to come close on, a rich model would wander.
         rigid, _ = _descend(pyramid.levels[0], frames, targets, Euclidean, transforms, _COARSE_TOLERANCE)

@@ -7,8 +7,11 @@ from torchsr._checks import check_choice
 from torchsr.geometry import MOTION_MODELS, Affine, Motion
 from torchsr.registration.alignment import Alignment
 from torchsr.registration.consistent import consistent, farsiu
+from torchsr.registration.features import align_features
 from torchsr.registration.lucas_kanade import lucas_kanade
 from torchsr.registration.optimal_filter import optimal_filter
+from torchsr.registration.peak_fit import fit_correlation_peak
+from torchsr.registration.phase_plane import fit_phase_plane
 from torchsr.registration.recovery import align_with_recovery
 
 
@@ -34,6 +37,9 @@ METHODS: dict[str, Method] = {
     "consistent": Method(consistent, _EVERY_MODEL),
     "farsiu": Method(farsiu, _EVERY_MODEL),
     "optimal-filter": Method(optimal_filter, ("translation",)),
+    "correlation": Method(fit_correlation_peak, ("translation",)),
+    "phase-plane": Method(fit_phase_plane, ("translation",)),
+    "features": Method(align_features, _EVERY_MODEL),
 }
 """The methods by name."""
 

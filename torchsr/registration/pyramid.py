@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsr._checks import working_dtype
-from torchsr.geometry import centering_matrix
+from torchsr.geometry import centering_matrix, transform_points
 
 _SMALLEST_SIDE = 20
 # Pixels handled at once: few enough to stay in a processor's cache, and to bound memory on any device.
@@ -91,6 +91,10 @@ class Level:
         """The inverse of `from_frame`."""
         return self._grow @ transforms @ self._shrink
 
+    def points_to_frame(self, points: Tensor) -> Tensor:
+        """Points `(n, 2)` of this level's images in the frames' pixels."""
+        return transform_points(self._grow[None], points)[0]
+
     def chunks(self, count: int) -> Iterator[slice]:
         return chunks(count, self.shape[0] * self.shape[1], self.images.device)
 
@@ -157,6 +161,14 @@ class Pyramid:
                 stack[:, part] = values = _smooth(_halve(values) if halvings else values)
         self.levels = [Level(s[0], None if mask is None else s[1], n) for n, s in enumerate(stacks)]
         self.shape = shapes[0]
+        self._frames, self._mask = frames, mask
+
+    def unsmoothed(self, part: slice) -> tuple[Tensor, Tensor]:
+        """These frames in gray, scaled to at most 1 but with their offset, and their mask: `(n, H, W)` float64."""
+        gray = self._frames[part].double().mean(1)
+        counts = torch.ones_like(gray) if self._mask is None else self._mask[part].double()
+        gray = gray.where(counts > 0, 0)
+        return gray / gray.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(gray.dtype).tiny), counts
 
     def detail(self, frames: list[int]) -> "Pyramid":
         """The pyramid of these frames' Laplacians, in which broad changes of brightness hardly show."""

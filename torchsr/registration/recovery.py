@@ -10,7 +10,7 @@ from torchsr.registration.alignment import Alignment
 from torchsr.registration.assessment import assess
 from torchsr.registration.correlation import find_shifts, find_similarities
 from torchsr.registration.features import match_features
-from torchsr.registration.lucas_kanade import lucas_kanade, refine
+from torchsr.registration.lucas_kanade import lucas_kanade, prefer_shifts, refine
 from torchsr.registration.pyramid import Pyramid
 
 # Between these two agreements, a frame is doubted if it disagrees this many times more than its peers.
@@ -33,7 +33,8 @@ def align_with_recovery(pyramid: Pyramid, reference: int, model: type[Motion], s
     best.search(lambda frames: _chain(pyramid, frames, reference, best.transforms))
     best.search(lambda frames: find_similarities(pyramid, frames, reference))
     best.search(lambda frames: match_features(pyramid, frames, reference))
-    return Alignment(best.transforms, best.precision, best.assessment)
+    searched = Alignment(best.transforms, best.precision, best.assessment)
+    return prefer_shifts(pyramid, reference, model, start, searched) if best.changed else searched
 
 
 class _Best:
@@ -42,6 +43,7 @@ class _Best:
     def __init__(self, pyramid: Pyramid, reference: int, model: type[Motion], first: Alignment) -> None:
         self.pyramid, self.model = pyramid, model
         self.transforms, self.precision = first.transforms, first.precision
+        self.changed = False
         index = torch.arange(len(pyramid.flat), device=pyramid.flat.device)
         self.targets = torch.full_like(index, reference)
         self.movable = ~pyramid.flat & (index != reference)
@@ -72,6 +74,7 @@ class _Best:
         """Keep whichever of these alignments match for the first time, or agree more by `least_gain`."""
         new, old = assess(self.pyramid, frames, self.targets[frames], found.transforms), self.assessment
         better = new.agreement + new.matched > (old.agreement + old.matched)[frames] + least_gain
+        self.changed |= bool(better.any())
         for kept, offered in (
             (self.transforms, found.transforms),
             (self.precision, found.precision),
