@@ -26,6 +26,8 @@ _FORMS = ("auto", "full", "incremental", "fixed")
 _MOST_FRAMES_IN_FULL = 16
 # A pair that ends this many pixels from where the reference puts it has found another minimum.
 _LARGEST_GAP = 1.0
+# A pair is ordinary if it has at least this share of the median precision.
+_ORDINARY_SHARE = 0.5
 
 _Metric = Callable[[Pyramid, Tensor, Tensor, Tensor], Tensor]
 
@@ -102,7 +104,11 @@ def _align(
     gaps = _offsets(expected, torch.cat([expected[: count - 1], found.transforms]), pyramid.shape)
     precision = torch.cat([first.precision[order[1:]], found.precision])
     sound = (gaps.norm(dim=1, keepdim=True) < _LARGEST_GAP) & precision.sum((1, 2), keepdim=True).isfinite()
-    typical = first.precision[order[1:]].diagonal(dim1=1, dim2=2)[:, :2].mean(1).median()
+    stiffness = precision.diagonal(dim1=1, dim2=2)[:, :2].mean(1)
+    typical = _ORDINARY_SHARE * stiffness[: count - 1].median()
+    # Frames that alias alike fit each other best, but share their errors. So ordinary pairs count equally,
+    # as in (3.9), and only the clearly worse ones count less.
+    precision = precision * (typical / stiffness.maximum(typical)).nan_to_num(0)[:, None, None]
     penalty = strength * typical * metric(pyramid, order[frames], order[targets], expected)
 
     size = len(model.generators("cpu"))
