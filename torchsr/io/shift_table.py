@@ -46,6 +46,8 @@ def parse_shifts(text: str) -> list[list[float]]:
     if not rows:
         raise ValueError("it holds no shifts")
     for line, cells in rows:
+        if len(cells) == 1 and not re.search(r"\d$|\.\w+$", cells[0]):
+            raise ValueError(f"line {line} has only {cells[0]!r}, which is neither a frame nor a shift")
         if len(cells) > width:
             raise ValueError(f"line {line} has {len(cells)} cells under {width} headings: quote decimal commas")
         cells += [""] * (width - len(cells))
@@ -55,7 +57,7 @@ def parse_shifts(text: str) -> list[list[float]]:
 def _split(text: str) -> list[_Row]:
     """The rows that hold anything, each with its line number, less trailing empty cells."""
     lines = unicodedata.normalize("NFKC", text).replace("−", "-").split("\n")
-    lines = ["" if re.match(r'\s*"?(#(?!N/A)|sep=)', line) else line for line in lines]
+    lines = ["" if re.match(r'\s*"?(#(?!N/A)|sep=|```)', line) else line for line in lines]
     last = next((line for line in reversed(lines) if re.search(r"\d", line)), "").strip(" ")
     delimiter = next((mark for mark in ";\t|" if mark in last), "," if "," in last else " ")
     reader = csv.reader((line.strip(" ") for line in lines), delimiter=delimiter, skipinitialspace=True)
