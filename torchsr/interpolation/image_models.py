@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsr._checks import check_choice
-from torchsr.interpolation.kernels import cubic_b_spline
+from torchsr.geometry.kernels import cubic_b_spline
 from torchsr.interpolation.window import as_offsets, check_size, tap_points
 
 _POINTS_PER_SIDE = 16

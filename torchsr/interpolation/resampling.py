@@ -8,8 +8,8 @@ from torch import Tensor
 from torchsr._checks import as_tensor, check_choice, working_dtype
 from torchsr.geometry import spline_coefficients
 from torchsr.geometry.filtering import correlate
+from torchsr.geometry.kernels import cubic_b_spline, keys_cubic
 from torchsr.interpolation.image_models import IMAGE_MODELS, near_optimal_filter
-from torchsr.interpolation.kernels import cubic_b_spline, keys_cubic
 from torchsr.interpolation.window import (
     as_batch,
     as_images,

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchsr._checks import as_tensor
 from torchsr.geometry.filtering import gaussian_taps
+from torchsr.geometry.kernels import keys_cubic
 
 
 class PSF(nn.Module):
@@ -116,7 +117,5 @@ def _regrid(count: int, ratio: float, device: torch.device) -> Tensor:
     if same_grid:
         return (1 - distance).clamp(min=0)
     # Keys' cubic has no variance of its own, so the kernel keeps its width.
-    near = (1.5 * distance - 2.5) * distance**2 + 1
-    far = -0.5 * (distance - 1) * (distance - 2).clamp(max=0) ** 2
-    shares = torch.where(distance < 1, near, far)
+    shares = keys_cubic(distance)
     return shares / shares.sum(0)
