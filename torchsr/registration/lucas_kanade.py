@@ -29,8 +29,12 @@ _NOTABLE_ZOOM, _NOTABLE_NOISE = 0.05, 0.15
 _NOISY_SHARE = 0.3
 # A fit with a standard error above the first is doubted if it lies over the second from a plain shift, in pixels.
 _SHAKY, _FAR = 0.05, 0.5
-# Moiré is coherent, so each parameter can explain as much of it as lies in this many pixels.
-_PIXELS_PER_PARAMETER = 300
+# Moiré is coherent, so a false minimum can explain as much of it as lies in this many pixels.
+_MOIRE_PIXELS = 2400
+# Once a scene has misled this share of the frames, the others must gain this many times more.
+_MISLED_SHARE, _WARINESS = 0.25, 4.0
+# Of smoothed white noise, the lower quartile of the energy in blocks of 4 x 4 pixels is over this share of the mean.
+_NOISE_QUARTILE = 0.5
 
 
 def lucas_kanade(pyramid: Pyramid, reference: int, model: type[Motion], start: Tensor | None) -> Alignment:
@@ -57,17 +61,34 @@ def prefer_shifts(
     targets = torch.full_like(frames, reference)
     guess = find_shifts(pyramid, frames, targets) if start is None else model.nearest(start[frames], pyramid.shape)
     near = _coarse_to_fine(pyramid, frames, targets, Translation, guess, 0)
-    simple, rich = (assess(pyramid, frames, targets, each) for each in (near.transforms, found.transforms[frames]))
-    extra = len(model.generators("cpu")) - len(Translation.generators("cpu"))
-    chance = 1 + extra * _PIXELS_PER_PARAMETER / (pyramid.shape[0] * pyramid.shape[1])
-    far = distance(near.transforms, found.transforms[frames], pyramid.shape) > _FAR
-    back = far & simple.matched & (simple.residual.square() < chance * rich.residual.square())
+    fits = near.transforms, found.transforms[frames]
+    simple, rich = (assess(pyramid, frames, targets, each) for each in fits)
+    # True motion adds to the first share, and fitted moiré takes from the second.
+    moire = sum(_uneven_share(pyramid.levels[0], frames, targets, each) for each in fits) / 2
+    chance = moire * _MOIRE_PIXELS / (pyramid.shape[0] * pyramid.shape[1])
+    far = distance(*fits, pyramid.shape) > _FAR
+    gain = ((simple.residual / rich.residual).square() - 1).where(simple.matched, torch.inf)
+    back = far & (gain < chance)
+    if back.sum() > max(1, _MISLED_SHARE * (len(pyramid.flat) - 1)):
+        back |= gain < _WARINESS * chance
     if not back.any():
         return found
     return Alignment(
         found.transforms.index_copy(0, frames[back], near.transforms[back]),
         found.precision.index_copy(0, frames[back], near.precision[back]),
     )
+
+
+def _uneven_share(level: Level, frames: Tensor, targets: Tensor, transforms: Tensor) -> Tensor:
+    """The share `(n,)` of the squared residual that is not noise, which would lie evenly over the frame."""
+    shares = []
+    for part in level.chunks(len(frames)):
+        overlay = level.overlay(frames[part], targets[part], transforms[part])
+        area = block_sums(overlay.weights, 4)
+        energy = block_sums((overlay.frames - overlay.warped).square_().mul_(overlay.weights), 4)
+        energy = (energy / area).where(area > 8, torch.nan)
+        shares.append(1 - energy.nanquantile(0.25, dim=1) / (_NOISE_QUARTILE * energy.nanmean(1)))
+    return torch.cat(shares).nan_to_num(0).clamp_min(0)
 
 
 def refine(
