@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchsr import (
         estimation,
+        fusion,
         geometry,
         interpolation,
         io,
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
         simulate,
         solvers,
     )
+    from torchsr.fusion import fuse
     from torchsr.geometry import warp_frames
     from torchsr.io import Burst, load_transforms, open_burst, read_frames, save_transforms, write_image
     from torchsr.pipeline import Result, super_resolve
@@ -30,6 +32,8 @@ __all__ = [
     "Reconstruction",
     "Result",
     "estimation",
+    "fuse",
+    "fusion",
     "geometry",
     "interpolation",
     "io",
@@ -57,6 +61,7 @@ _PACKAGE_OF = {
     "load_transforms": "io",
     "save_transforms": "io",
     "warp_frames": "geometry",
+    "fuse": "fusion",
     "open_burst": "io",
     "read_frames": "io",
     "write_image": "io",
