@@ -114,18 +114,18 @@ def as_transforms(transforms: Any, count: int | None = None, name: str = "transf
     return matrices
 
 
-def as_partial_transforms(transforms: Any, count: int | None = None) -> tuple[Tensor, Tensor]:
+def as_partial_transforms(transforms: Any, count: int | None = None, name: str = "transforms") -> tuple[Tensor, Tensor]:
     """Like `as_transforms`, and which frames have one, `(K,)` bool; the others get the identity.
 
     A frame has none if its matrix is all NaN, or if `transforms` is a result in which it failed.
     """
-    matrices = as_tensor(getattr(transforms, "transforms", transforms), "transforms").double()
+    matrices = as_tensor(getattr(transforms, "transforms", transforms), name).double()
     if matrices.ndim != 3 or matrices.shape[1:] != (3, 3):
-        return as_transforms(matrices, count), matrices
+        return as_transforms(matrices, count, name), matrices
     known = ~matrices.isnan().flatten(1).all(1)
     known &= getattr(transforms, "converged", getattr(transforms, "used", True))
     identity = torch.eye(3, dtype=torch.float64, device=matrices.device)
-    return as_transforms(matrices.where(known[:, None, None], identity), count), known
+    return as_transforms(matrices.where(known[:, None, None], identity), count, name), known
 
 
 def check_scale(scale: Any) -> float:

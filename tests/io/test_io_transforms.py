@@ -59,6 +59,7 @@ def test_every_spelling_reads_the_same(tmp_path, text, encoding):
         ("row,col\n0,0\n1,2\n1,1", "name the columns dx and dy"),
         ("0,0,0\n0.5,1,2\n0.25,1,1", "does not number the frames"),
         ("frame,dx,dy\n0,0,0\n1,1,1\nThe end", "line 4 has only"),
+        ("0,0,0\n2,1,1\n3,1,1", "have a gap"),
         ("", "no shifts"),
         ('{"version": 2, "transforms": []}', "upgrade torchsr"),
         ('{"version": 1, "transforms": [[[1, 0], [0, 1]]]}', r"\(K, 3, 3\)"),

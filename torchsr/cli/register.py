@@ -45,9 +45,10 @@ def register(
     motion = motion or ("translation" if output and output.suffix.lower() == ".csv" else "auto")
     pixels, mask = read_burst(burst, None, None if device is None else find_device(device))
     found = torchsr.register(pixels, motion, mask=mask, **given(reference=reference, method=method))
+    advice = " under a shift; a .json file can hold any motion" if motion == "translation" else ""
     for name, reason in zip(burst.names, found.reasons, strict=True):
         if reason is not None:
-            warnings.warn(f"{name} has no transform: {reason}", stacklevel=1)
+            warnings.warn(f"{name} has no transform: {reason}{advice}", stacklevel=1)
     if output is not None:
         torchsr.save_transforms(output, found)
     if quiet:

@@ -2,7 +2,7 @@
 
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
@@ -43,11 +43,14 @@ def resolve(
     super_resolve = torchsr.super_resolve  # loaded before the clock starts
     start = time.perf_counter()
     burst = open_inputs(inputs, frames, frame_axes, crop)
+    known = None if transforms is None else torchsr.load_transforms(transforms, len(burst))
+    if known is not None and reference is not None:
+        known = _seen_from(known, reference)
     options = given(
         scale=scale,
         reference=reference,
         motion=motion,
-        transforms=None if transforms is None else torchsr.load_transforms(transforms, len(burst)),
+        transforms=known,
         psf=psf,
         method=method,
         device=None if device is None else find_device(device),
@@ -59,3 +62,12 @@ def resolve(
     if not quiet:
         height, width = result.image.shape[1:]
         print_summary(result, time.perf_counter() - start, wrote=f"{output}, {width} x {height}")
+
+
+def _seen_from(transforms: Any, reference: int) -> Any:
+    from torchsr._checks import check_reference
+
+    reference = check_reference(reference, len(transforms))
+    if transforms[reference].isnan().any():
+        raise ValueError(f"frame {reference} has no transform in the file: choose another --reference")
+    return torchsr.geometry.rebase(transforms, reference)

@@ -4,6 +4,7 @@ import csv
 import math
 import re
 import unicodedata
+from itertools import pairwise
 
 _Row = tuple[int, list[str]]
 _AXIS = re.compile(
@@ -83,6 +84,9 @@ def _in_frame_order(rows: list[_Row], label: int | None, guessed: bool) -> list[
     if len(set(numbers)) < len(rows) or not all(number.is_integer() for number in numbers):
         advice = "name the columns dx and dy in a header" if guessed else "give each frame one row"
         raise ValueError(f"its column {label + 1} does not number the frames: {advice}")
+    steps = {after - before for before, after in pairwise(sorted(numbers))}
+    if len(steps) > 1:
+        raise ValueError("its frame numbers have a gap: give every frame a row, with empty cells if it has no shift")
     return [row for _, row in sorted(zip(numbers, rows, strict=True))]
 
 

@@ -7,7 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsr._checks import as_transforms, check_choice, check_options, check_reference, read_burst, working_dtype
+from torchsr._checks import (
+    as_partial_transforms,
+    check_choice,
+    check_options,
+    check_reference,
+    read_burst,
+    working_dtype,
+)
 from torchsr.geometry import MOTION_MODELS, rebase
 from torchsr.registration.alignment import Alignment, restrict, simplest_model, standard_error
 from torchsr.registration.assessment import assess
@@ -77,7 +84,7 @@ def register(
     burst, counts = read_burst(frames, mask)
     reference = check_reference(reference, len(burst))
     if start is not None:
-        start = rebase(as_transforms(start, len(burst), "start").detach().to(burst.device), reference)
+        start = rebase(as_partial_transforms(start, len(burst), "start")[0].detach().to(burst.device), reference)
     with torch.no_grad(), torch.autocast(burst.device.type, enabled=False):
         pyramid = Pyramid(burst.detach(), mask_stuck_pixels(burst, reference, counts))
         if len(burst) == 1 or pyramid.flat.all() or min(pyramid.shape) < 3:

@@ -1,0 +1,25 @@
+import pytest
+import torch
+from skimage import data
+
+from torchsr import simulate
+from torchsr.estimation import estimate_noise
+
+
+@pytest.mark.parametrize("noise", [0.005, 0.03])
+@pytest.mark.parametrize("aligned", [False, True])
+def test_the_noise_of_a_photograph(noise, aligned):
+    burst = simulate.burst(data.camera() / 255, 8, (64, 64), noise=noise, fineness=6)
+    burst.frames[..., :20, :] = 1
+    burst.frames[2, :, 30:40] = torch.nan
+    found = estimate_noise(burst.frames * 1e-6, transforms=burst.transforms if aligned else None)
+    assert found * 1e6 == pytest.approx(noise, rel=0.25)
+
+
+def test_motion_tells_texture_from_noise():
+    burst = simulate.burst(data.grass() / 255, 8, (64, 64), noise=0.005, fineness=6)
+    assert estimate_noise(burst.frames, transforms=burst.transforms) < estimate_noise(burst.frames) / 3
+
+
+def test_flat_frames_have_none():
+    assert estimate_noise(torch.ones(3, 1, 8, 8), transforms=torch.eye(3).repeat(3, 1, 1)) == 0
