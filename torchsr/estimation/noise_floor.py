@@ -35,7 +35,8 @@ def estimate_noise(frames: Any, mask: Any = None, transforms: Any = None) -> flo
     detail = correlate(pixels, second[:, None] * second / 6)
     steepness = correlate(pixels, slope[:, None] * level).abs() + correlate(pixels, level[:, None] * slope).abs()
     # Clipped areas show no noise at all.
-    steepness = steepness.where((steepness > 0) | (detail != 0), torch.nan)
+    even = F.max_pool2d(pixels, 3, 1) == -F.max_pool2d(-pixels, 3, 1)
+    steepness = steepness.masked_fill(even, torch.nan)
     estimates = [_spread(detail, steepness, 0.2)]
     if transforms is not None and len(pixels) > 1:
         matrices = as_partial_transforms(transforms, len(burst))[0].to(burst.device)[chosen].clone()
