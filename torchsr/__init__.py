@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         operators,
         reconstruction,
         registration,
+        restoration,
         simulate,
         solvers,
     )
@@ -48,6 +49,7 @@ __all__ = [
     "reconstruction",
     "register",
     "registration",
+    "restoration",
     "save_transforms",
     "simulate",
     "solvers",

@@ -1,0 +1,54 @@
+"""The Wiener filter."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsr.geometry.filtering import fast_shape
+from torchsr.restoration.blurred import Blurred
+from torchsr.restoration.spectrum import PowerLaw, extend_periodically, transfer_function
+from torchsr.solvers import conjugate_gradient
+
+_GAP = 16
+_BORDER_ITERATIONS = 30
+
+
+@torch.no_grad()
+def wiener(image: Any, psf: Any, *, noise: float | None = None) -> Tensor:
+    """Filter by `H* / (|H|² + noise² / S)` (Sánchez-Beato, section 5.3).
+
+    The scene's spectrum `S` is a power law fitted to the image. Beyond its borders the image is continued in the way
+    that this model finds most likely, so they do not ring.
+
+    Args:
+        image: `(C, H, W)` or `(H, W)`, in any units.
+        psf: A Gaussian sigma in the image's pixels, a kernel, or a `PSF` sized in those pixels.
+        noise: The standard deviation of the image's noise. By default it is estimated.
+    """
+    blurred = Blurred.read(image, psf, noise)
+    return blurred.restore(wiener_estimate(blurred.pixels, blurred.kernel, blurred.noise))
+
+
+def wiener_estimate(pixels: Tensor, kernel: Tensor, noise: float, margin: tuple[int, int] = (0, 0)) -> Tensor:
+    """The scene behind `pixels` `(C, H, W)`, with `margin` more rows and columns on either side."""
+    height, width = pixels.shape[1:]
+    shape = fast_shape(height + kernel.shape[0] + _GAP, width + kernel.shape[1] + _GAP)
+    transfer = transfer_function(kernel, shape)
+    damping = noise**2 * PowerLaw.fit(pixels, kernel, noise).inverse(shape)
+    total = transfer.abs().square() + damping
+    extended = _continue(pixels, damping / total, shape)
+    scene = torch.fft.irfft2(torch.fft.rfft2(extended) * (transfer.conj() / total), shape)
+    return scene.roll(margin, (1, 2))[:, : height + 2 * margin[0], : width + 2 * margin[1]]
+
+
+def _continue(pixels: Tensor, precision: Tensor, shape: tuple[int, int]) -> Tensor:
+    """`pixels` grown to the periodic image `y` of `shape` with the least `Σ precision · |Y|²`."""
+
+    def pull_on_gap(image: Tensor) -> Tensor:
+        pull = torch.fft.irfft2(torch.fft.rfft2(image).mul_(precision), shape)
+        pull[:, : pixels.shape[1], : pixels.shape[2]] = 0
+        return pull
+
+    start = extend_periodically(pixels, shape)
+    return start - conjugate_gradient(pull_on_gap, pull_on_gap(start), iterations=_BORDER_ITERATIONS, tolerance=1e-3).x
