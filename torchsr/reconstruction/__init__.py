@@ -1,6 +1,7 @@
 """Inversion of an observation model."""
 
 from torchsr.reconstruction.adaptive import Estimate, adaptive_map
+from torchsr.reconstruction.baselines.interface import CLASSICAL_METHODS, classical
 from torchsr.reconstruction.inversion import Reconstruction, reconstruct
 
-__all__ = ["Estimate", "Reconstruction", "adaptive_map", "reconstruct"]
+__all__ = ["CLASSICAL_METHODS", "Estimate", "Reconstruction", "adaptive_map", "classical", "reconstruct"]

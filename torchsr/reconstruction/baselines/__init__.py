@@ -1,0 +1,1 @@
+"""The classical reconstruction methods, one to a file."""

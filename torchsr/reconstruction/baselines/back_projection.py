@@ -1,0 +1,32 @@
+"""Irani and Peleg's iterative back-projection (1991)."""
+
+from torch import Tensor
+
+from torchsr.reconstruction.baselines.observations import Observations
+from torchsr.reconstruction.baselines.options import check_iterations, check_size, check_step
+
+_MOST_ITERATIONS = 60
+_PATIENCE = 0.25
+
+
+def back_projection(
+    seen: Observations, *, step: float = 1.0, smoothing: float = 0.2, iterations: int | None = None
+) -> Tensor:
+    """Add to the image, again and again, the mean of the residuals that see each pixel (Sánchez-Beato, eq. 2.5).
+
+    There is no prior: only stopping early keeps the noise down.
+
+    Args:
+        seen: The burst.
+        step: The share of that mean to add, below 2.
+        smoothing: The back-projection kernel is the camera's own, widened by a Gaussian of so many frame pixels.
+        iterations: How many to run. By default, the more the cleaner and the more numerous the frames.
+    """
+    step, smoothing, image = check_step(step), check_size(smoothing, "smoothing"), seen.start
+    if iterations is None:
+        depth = float(seen.weights.mean()) * len(seen.frames)
+        iterations = min(round(2 * _PATIENCE * depth**0.5 * seen.contrast / seen.error / step) + 1, _MOST_ITERATIONS)
+    normal, target = seen.camera.normal(seen.weights), seen.camera.adjoint(seen.frames * seen.weights)
+    for _ in range(check_iterations(iterations)):
+        image = image + step * seen.spread(target - normal(image), smoothing)
+    return image

@@ -1,0 +1,99 @@
+"""A burst, its camera and the few measures of it from which the classical methods take their defaults."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsr.fusion.holes import fill_holes
+from torchsr.geometry.filtering import gaussian_blur
+from torchsr.operators import Camera, fastest_camera
+from torchsr.reconstruction.weight import grid_error
+
+# In frame pixels: enough to hide the pixels' square outlines.
+_START_SMOOTHING = 0.35
+# No camera is known well enough to predict frames better than this share of their slope.
+_MODEL_ERROR = 0.05
+
+
+@dataclass(frozen=True)
+class Observations:
+    """What every classical method is given.
+
+    Attributes:
+        frames: `(K, C, H, W)`, float32 or float64, about zero on average and zero where `mask` is false.
+        transforms: `(K, 3, 3)` float64.
+        scale: Image pixels per frame pixel.
+        psf: As in `Camera`.
+        mask: `(K, H, W)` bool.
+        noise: The frames' standard deviation, in their units.
+    """
+
+    frames: Tensor
+    transforms: Tensor
+    scale: float
+    psf: Any
+    mask: Tensor
+    noise: float
+
+    @cached_property
+    def camera(self) -> Camera:
+        return fastest_camera(self.transforms, self.frames.shape[2:], self.scale, self.psf)
+
+    @cached_property
+    def frame_cameras(self) -> list[Camera]:
+        """A camera for each frame alone."""
+        return [fastest_camera(one, self.frames.shape[2:], self.scale, self.psf) for one in self.transforms.split(1)]
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """`(K, 1, H, W)`: 1 where a pixel counts and lies inside the image, else 0."""
+        counts = self.mask & self.camera.valid
+        if not counts.any():
+            raise ValueError("no pixel that counts lies inside the reference frame: check transforms and mask")
+        return counts[:, None].to(self.frames.dtype)
+
+    @cached_property
+    def coverage(self) -> Tensor:
+        """`Aᵀ weights`, `(1, sH, sW)`: how much the frames say of each image pixel."""
+        return self.camera.adjoint(self.weights).clamp(min=0)
+
+    @cached_property
+    def start(self) -> Tensor:
+        """A smooth first image, `(C, sH, sW)`."""
+        return self.spread(self.camera.adjoint(self.frames * self.weights), _START_SMOOTHING, fill=True)
+
+    def spread(self, total: Tensor, smoothing: float, *, fill: bool = False) -> Tensor:
+        """`Aᵀ values` as local means of the values, over a Gaussian of `smoothing` frame pixels.
+
+        Where no frame looks they are 0, or with `fill` those of the surroundings.
+        """
+        both = torch.cat([total, self.coverage])
+        if smoothing:
+            both = gaussian_blur(both, smoothing * self.scale)
+        floor = 1e-2 * both[-1].mean()
+        means = both[:-1] / both[-1].clamp(min=floor)
+        return fill_holes(means, both[-1] > floor) if fill else means
+
+    def residual(self, image: Tensor) -> Tensor:
+        """The frames less their prediction from `image`, and 0 where they do not count."""
+        return (self.frames - self.camera(image)) * self.weights
+
+    @cached_property
+    def contrast(self) -> float:
+        """The scene's typical slope per frame pixel; positive even for flat frames."""
+        dy, dx = self.frames.diff(dim=2)[..., 1:], self.frames.diff(dim=3)[:, :, 1:]
+        counts = self.mask[:, 1:, 1:] & self.mask[:, :-1, 1:] & self.mask[:, 1:, :-1]
+        slope = float((torch.hypot(dx, dy).mean(1) * counts).sum() / counts.sum().clamp(min=1))
+        # White noise alone has a mean slope of about √π times its deviation.
+        scene = math.sqrt(max(slope**2 - math.pi * self.noise**2, (slope / 4) ** 2))
+        return scene or float(self.frames.abs().max()) or 1.0
+
+    @cached_property
+    def error(self) -> float:
+        """By how much frames should differ from their prediction: the noise, and what the model lacks."""
+        grid = float(grid_error(self.frames.new_ones(()), self.scale))
+        return math.hypot(self.noise, grid * self.contrast, _MODEL_ERROR * self.contrast)

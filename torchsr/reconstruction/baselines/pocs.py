@@ -1,0 +1,37 @@
+"""Projection onto convex sets (Stark and Oskoui, 1989; Tekalp, Ozkan and Sezan, 1992)."""
+
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchsr.reconstruction.baselines.observations import Observations
+from torchsr.reconstruction.baselines.options import check_iterations, check_size, check_step
+
+_CONFIDENCE = 1.0
+
+
+def pocs(seen: Observations, *, threshold: float | None = None, step: float = 1.0, iterations: int = 10) -> Tensor:
+    """Move the image, frame by frame, toward those that predict each pixel to within `threshold`.
+
+    The sets are Sánchez-Beato's eq. 2.2. A frame's pixels are projected on together, each relaxed by as much as they
+    overlap. Noisy frames' sets have no common point, so the steps shrink from sweep to sweep; otherwise the
+    last frame would have the last word.
+
+    Args:
+        seen: The burst.
+        threshold: `δ₀`, in the frames' units; by default from the noise.
+        step: The relaxation of the first sweep, below 2.
+        iterations: How many sweeps over the frames to run.
+    """
+    threshold = _CONFIDENCE * seen.error if threshold is None else check_size(threshold, "threshold")
+    step, image = check_step(step), seen.start
+    sets = [
+        (camera, frame, weights / camera.adjoint(weights).max())
+        for camera, frame, weights in zip(seen.frame_cameras, seen.frames.split(1), seen.weights.split(1), strict=True)
+        if weights.any()
+    ]
+    iterations = check_iterations(iterations)
+    for sweep in range(iterations):
+        for camera, frame, gains in sets:
+            excess = F.softshrink(frame - camera(image), threshold)
+            image = image.add(camera.adjoint(excess * gains), alpha=step * (1 - sweep / iterations) ** 2)
+    return image

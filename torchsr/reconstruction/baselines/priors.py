@@ -1,0 +1,23 @@
+"""The two classical priors, and their weights."""
+
+from torchsr._checks import check_choice
+from torchsr.objectives import BilateralTV, Laplacian, Prior
+from torchsr.reconstruction.baselines.observations import Observations
+from torchsr.reconstruction.baselines.options import check_size
+
+# Chosen on scikit-image's photographs, across scales, noise levels and frame counts.
+_TIKHONOV_GAIN = 0.25
+_BILATERAL_GAIN = 0.25
+# The absolute value is rounded off below this share of the typical step between image pixels.
+_ROUNDING = 0.2
+
+
+def choose_prior(seen: Observations, name: str, weight: float | None, *, divisor: float = 1) -> tuple[Prior, float]:
+    """The prior and its weight. By default that is the one that suits `L2`, over `divisor`."""
+    prior: Prior
+    if check_choice(name, ("tikhonov", "bilateral-tv"), "prior") == "tikhonov":
+        prior, default = Laplacian(), _TIKHONOV_GAIN * seen.scale * (seen.error / seen.contrast) ** 2
+    else:
+        prior = BilateralTV(smoothing=seen.frames.new_tensor(_ROUNDING * seen.contrast / seen.scale))
+        default = _BILATERAL_GAIN * seen.error**2 / (seen.contrast * seen.scale)
+    return prior, default / divisor if weight is None else check_size(weight, "weight")

@@ -1,0 +1,63 @@
+"""Zomet, Rav-Acha and Peleg's median gradient (2001)."""
+
+import torch
+from torch import Tensor
+
+from torchsr.objectives import Prior
+from torchsr.reconstruction.baselines.observations import Observations
+from torchsr.reconstruction.baselines.options import check_iterations, check_step
+from torchsr.reconstruction.baselines.priors import choose_prior
+from torchsr.solvers import conjugate_gradient
+
+# A median is noisier than a mean, so it needs a heavier prior.
+_EFFICIENCY = 0.5
+# A frame votes on an image pixel that it covers at least this share as well as it covers any.
+_QUORUM = 0.1
+_PRIOR_ITERATIONS = 4
+
+
+def zomet(
+    seen: Observations, *, prior: str = "tikhonov", weight: float | None = None, step: float = 1.5, iterations: int = 20
+) -> Tensor:
+    """Descend the `L2` objective with the sum of the frames' gradients replaced by their scaled median.
+
+    This is Sánchez-Beato's eq. 4.17 to 4.20. The prior's part of each step is implicit, so no weight makes it unstable.
+
+    Args:
+        seen: The burst.
+        prior: "tikhonov" for `Laplacian`, or "bilateral-tv" for `BilateralTV`.
+        weight: The prior's; by default from the noise and the contrast.
+        step: The share of the median residual that an iteration removes, below 2.
+        iterations: How many to run.
+    """
+    penalty, weight = choose_prior(seen, prior, weight, divisor=_EFFICIENCY)
+    step, image, cameras = check_step(step), seen.start, seen.frame_cameras
+    shares = torch.stack([camera.adjoint(one) for camera, one in zip(cameras, seen.weights.split(1), strict=True)])
+    shares = shares.where(shares > _QUORUM * shares.amax((1, 2, 3), keepdim=True), torch.nan)
+    inertia = seen.coverage.clamp(min=1e-3 * seen.coverage.mean()) / step
+    votes = image.new_empty(len(cameras), *image.shape)
+    for _ in range(check_iterations(iterations)):
+        for camera, residual, share, vote in zip(cameras, seen.residual(image).split(1), shares, votes, strict=True):
+            torch.div(camera.adjoint(residual), share, out=vote)
+        image = image + _implicit_step(image, seen.coverage * _median(votes), inertia, penalty, weight)
+    return image
+
+
+def _median(votes: Tensor) -> Tensor:
+    """Over the first axis, without NaN: midway between the middle two of an even number, and 0 of none."""
+    lower = votes.nanmedian(0).values
+    above = votes > lower
+    upper = votes.where(above, torch.inf).amin(0)
+    split = 2 * above.sum(0, dtype=torch.int32) == (~votes.isnan()).sum(0, dtype=torch.int32)
+    return torch.where(split, (lower + upper) / 2, lower).nan_to_num()
+
+
+def _implicit_step(image: Tensor, descent: Tensor, inertia: Tensor, prior: Prior, weight: float) -> Tensor:
+    """The change `d` that solves `inertia · d = descent - weight · ∇prior(image + d)`."""
+    curvature, _ = prior.majorize(image)
+    return conjugate_gradient(
+        lambda change: inertia * change + weight * curvature(change),
+        descent - weight * curvature(image),
+        iterations=_PRIOR_ITERATIONS,
+        tolerance=0,
+    ).x
