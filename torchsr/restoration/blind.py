@@ -16,9 +16,9 @@ from torchsr.solvers import conjugate_gradient
 _PATCH = 256
 _LEAST_RADIUS = 4
 # The price of one edge pixel, for an image of unit spread.
-_EDGE_COST = 0.05
+_EDGE_COST = 0.015
 # Taps below this share of the largest are taken for noise.
-_FAINTEST_TAP = 0.04
+_FAINTEST_TAP = 0.1
 
 
 @dataclass(frozen=True)

@@ -57,5 +57,5 @@ def _best_count(blurred: Blurred) -> int:
     law = PowerLaw.fit(blurred.pixels, blurred.kernel, blurred.noise)
     power = law.inverse(shape).flatten(1)[:, 1:].reciprocal().mean(0)
     lost = (1 - passed) ** passed.new_tensor(_ITERATION_COUNTS)[:, None]
-    errors = lost.square() * power + (1 - lost).square() * blurred.noise**2 / passed
+    errors = lost.square() * power + (1 - lost).square() * law.variance.mean() / passed
     return _ITERATION_COUNTS[int(errors.sum(1).argmin())]

@@ -9,6 +9,7 @@ from torch import Tensor
 _RINGS = 48
 # Power falls as the frequency to the minus twice this; photographs lie near 1.2.
 _EXPONENTS = (0.75, 1.0, 1.25, 1.5, 1.75)
+_EXCESSES = (1, 2, 4, 8, 16, 32, 64, 128, 256, 1024)
 
 
 def transfer_function(kernel: Tensor, shape: tuple[int, int]) -> Tensor:
@@ -29,14 +30,22 @@ def roughness(shape: tuple[int, int], like: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class PowerLaw:
-    """A scene whose power spectrum is `amplitude / roughness^exponent`; both are `(C, 1, 1)`."""
+    """A scene whose power spectrum is `amplitude / roughness^exponent`, seen with white noise of `variance`.
+
+    All three are `(C, 1, 1)`.
+    """
 
     amplitude: Tensor
     exponent: Tensor
+    variance: Tensor
 
     @classmethod
     def fit(cls, pixels: Tensor, kernel: Tensor, noise: float) -> "PowerLaw":
-        """The law under which the blurred, noisy `pixels` `(C, H, W)` are most likely, by Whittle's likelihood."""
+        """The law under which the blurred, noisy `pixels` `(C, H, W)` are most likely, by Whittle's likelihood.
+
+        Its variance is at least `noise²`: detail that the blur cannot have passed counts as noise, which limits the
+        harm of too wide a kernel.
+        """
         shape = pixels.shape[1], pixels.shape[2]
         window = _taper(shape[0], pixels)[:, None] * _taper(shape[1], pixels)
         power = torch.fft.rfft2(pixels * window).abs().square() / window.square().sum()
@@ -50,12 +59,12 @@ class PowerLaw:
         counts, (rough, passed), power = sums[0], sums[1:3] / sums[0], sums[3:] / sums[0]
 
         amplitudes = torch.logspace(-7, 2, 73, dtype=pixels.dtype, device=pixels.device)
-        laws = torch.cartesian_prod(amplitudes, pixels.new_tensor(_EXPONENTS))
-        expected = laws[:, :1] * passed / rough ** laws[:, 1:] + noise**2
-        # Where the blur passes next to nothing, power beyond `noise` is no sign of a brighter scene.
-        votes = counts * passed / (passed + 0.05)
+        laws = torch.cartesian_prod(amplitudes, pixels.new_tensor(_EXPONENTS), noise**2 * pixels.new_tensor(_EXCESSES))
+        expected = laws[:, :1] * passed / rough ** laws[:, 1:2] + laws[:, 2:]
+        # Where the blur passes next to nothing, the power says little about the scene.
+        votes = counts * (passed + 1e-4) / (passed + 0.01)
         best = laws[((expected.log() + power[:, None] / expected) @ votes).argmin(1)]
-        return cls(best[:, 0, None, None], best[:, 1, None, None])
+        return cls(*best.T[..., None, None])
 
     def inverse(self, shape: tuple[int, int]) -> Tensor:
         """One over the power at the frequencies of `rfft2`, for each channel; 0 for the mean."""

@@ -35,7 +35,8 @@ def wiener_estimate(pixels: Tensor, kernel: Tensor, noise: float, margin: tuple[
     height, width = pixels.shape[1:]
     shape = fast_shape(height + kernel.shape[0] + _GAP, width + kernel.shape[1] + _GAP)
     transfer = transfer_function(kernel, shape)
-    damping = noise**2 * PowerLaw.fit(pixels, kernel, noise).inverse(shape)
+    law = PowerLaw.fit(pixels, kernel, noise)
+    damping = law.variance * law.inverse(shape)
     total = transfer.abs().square() + damping
     extended = _continue(pixels, damping / total, shape)
     scene = torch.fft.irfft2(torch.fft.rfft2(extended) * (transfer.conj() / total), shape)
