@@ -160,11 +160,14 @@ def check_choice(value: Any, choices: Collection[str], name: str) -> str:
     return value
 
 
-def check_options(options: Any, function: Callable[..., Any], method: str) -> Mapping[str, Any]:
+def check_options(
+    options: Any, function: Callable[..., Any], method: str, *, also: Collection[str] = ()
+) -> Mapping[str, Any]:
     """`options`, once each is known to be a keyword-only parameter of the method's function."""
     if not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict from names to values, not {type(options).__name__}")
     known = [name for name, p in inspect.signature(function).parameters.items() if p.kind is p.KEYWORD_ONLY]
+    known += also
     for option in options:
         if option not in known:
             raise ValueError(f"method {method!r} has no option {option!r}: it takes {', '.join(known) or 'none'}")

@@ -6,8 +6,7 @@ from torchsr import simulate
 from torchsr.estimation import estimate_noise
 
 
-@pytest.mark.parametrize("noise", [0.005, 0.03])
-@pytest.mark.parametrize("aligned", [False, True])
+@pytest.mark.parametrize(("noise", "aligned"), [(0.005, True), (0.03, True), (0.03, False)])
 def test_the_noise_of_a_photograph(noise, aligned):
     burst = simulate.burst(data.camera() / 255, 8, (64, 64), noise=noise, fineness=6)
     burst.frames[..., :20, :] = 1

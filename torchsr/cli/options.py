@@ -1,5 +1,7 @@
 """Options whose text needs more than a type to be understood."""
 
+import json
+import re
 from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
@@ -27,6 +29,20 @@ def parse_crop(text: str) -> tuple[int, int, int, int]:
     except ValueError:
         raise ValueError(f"--crop must be X,Y,W,H in pixels, such as 100,50,256,256, not {text!r}") from None
     return left, top, width, height
+
+
+def parse_settings(texts: list[str] | None) -> dict[str, object] | None:
+    """`NAME=VALUE` pairs. A value is a number, true, false or a list where it reads as one, and otherwise a name."""
+    settings: dict[str, object] = {}
+    for text in texts or ():
+        name, equals, value = map(str.strip, text.partition("="))
+        if not equals:
+            raise ValueError(f"--option must be NAME=VALUE, such as deblur=wiener, not {text!r}")
+        try:
+            settings[name.replace("-", "_")] = json.loads(re.sub(r"^(-?)\.", r"\g<1>0.", value.lower()))
+        except json.JSONDecodeError:
+            settings[name.replace("-", "_")] = value
+    return settings or None
 
 
 def find_device(name: str) -> "torch.device":

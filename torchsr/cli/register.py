@@ -9,7 +9,7 @@ from cyclopts import Parameter
 
 import torchsr
 from torchsr.cli.inputs import Crop, FrameAxes, Frames, Input, given, open_inputs
-from torchsr.cli.options import Device, Quiet, find_device
+from torchsr.cli.options import Device, Quiet, find_device, parse_settings
 from torchsr.cli.reporting import say
 
 
@@ -19,6 +19,7 @@ def register(
     reference: int | None = None,
     motion: str | None = None,
     method: str | None = None,
+    option: list[str] | None = None,
     frames: Frames = None,
     frame_axes: FrameAxes = None,
     crop: Crop = None,
@@ -34,6 +35,7 @@ def register(
             translation for a .csv.
         method: auto (the default), lucas-kanade, consistent, farsiu, optimal-filter, correlation, phase-plane or
             features.
+        option: NAME=VALUE, a setting of the method, such as size=3. May be repeated.
     """
     from torchsr._checks import read_burst
     from torchsr.geometry import transform_points
@@ -44,7 +46,9 @@ def register(
         check_transforms_output(output, burst.paths)
     motion = motion or ("translation" if output and output.suffix.lower() == ".csv" else "auto")
     pixels, mask = read_burst(burst, None, None if device is None else find_device(device))
-    found = torchsr.register(pixels, motion, mask=mask, **given(reference=reference, method=method))
+    found = torchsr.register(
+        pixels, motion, mask=mask, **given(reference=reference, method=method, options=parse_settings(option))
+    )
     advice = " under a shift; a .json file can hold any motion" if motion == "translation" else ""
     for name, reason in zip(burst.names, found.reasons, strict=True):
         if reason is not None:

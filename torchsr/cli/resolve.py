@@ -8,7 +8,7 @@ from cyclopts import Parameter
 
 import torchsr
 from torchsr.cli.inputs import Crop, FrameAxes, Frames, Input, given, open_inputs
-from torchsr.cli.options import Device, Quiet, find_device
+from torchsr.cli.options import Device, Quiet, find_device, parse_settings
 from torchsr.cli.reporting import print_summary, progress_bar
 
 
@@ -21,6 +21,7 @@ def resolve(
     transforms: Path | None = None,
     psf: float | None = None,
     method: str | None = None,
+    option: list[str] | None = None,
     frames: Frames = None,
     frame_axes: FrameAxes = None,
     crop: Crop = None,
@@ -37,7 +38,10 @@ def resolve(
         motion: translation, euclidean, similarity, affine or homography. By default the simplest that fits.
         transforms: A .json or .csv file of known motion, such as `torchsr register` writes.
         psf: The optics' blur, as a Gaussian sigma in frame pixels.
-        method: auto (the default) for the best result, or fast.
+        method: auto (the default) for the best result, or fast. The direct methods: projection, pulse, delaunay,
+            clough-tocher, cubic-patch, average, shift-and-add, drizzle, nearest, inverse-distance, polynomial,
+            normalized-convolution. The classical ones: l2, farsiu, zomet, back-projection, pocs, frequency-domain.
+        option: NAME=VALUE, a setting of the method, such as deblur=bilateral-tv. May be repeated.
         bit_depth: 8 or 16; 32 or 64 for a float TIFF. By default that of the input.
     """
     super_resolve = torchsr.super_resolve  # loaded before the clock starts
@@ -53,6 +57,7 @@ def resolve(
         transforms=known,
         psf=psf,
         method=method,
+        options=parse_settings(option),
         device=None if device is None else find_device(device),
     )
     torchsr.io.check_output(output, burst, bit_depth=bit_depth)

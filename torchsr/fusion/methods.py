@@ -7,7 +7,13 @@ from torch import Tensor
 
 from torchsr.fusion.averaging import average
 from torchsr.fusion.binning import shift_and_add
+from torchsr.fusion.clough_tocher import clough_tocher
+from torchsr.fusion.delaunay import delaunay
 from torchsr.fusion.drizzle import drizzle
+from torchsr.fusion.local_fits import inverse_distance, nearest, polynomial
+from torchsr.fusion.normalized_convolution import normalized_convolution
+from torchsr.fusion.projection import projection
+from torchsr.fusion.pulse import pulse
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,15 @@ class Method:
 
 
 METHODS: dict[str, Method] = {
+    "projection": Method(projection, blur=0.15),
+    "delaunay": Method(delaunay, blur=0.15),
+    "clough-tocher": Method(clough_tocher),
     "average": Method(average, blur=0.3),
     "shift-and-add": Method(shift_and_add),
+    "normalized-convolution": Method(normalized_convolution, blur=0.15),
     "drizzle": Method(drizzle, blur=0.17),
+    "pulse": Method(pulse),
+    "nearest": Method(nearest),
+    "inverse-distance": Method(inverse_distance, blur=0.15),
+    "polynomial": Method(polynomial),
 }

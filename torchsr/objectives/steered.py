@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchsr.geometry.filtering import gaussian_blur
 from torchsr.geometry.stencil import Stencil
+from torchsr.geometry.structure import structure_tensor
 
 # Chosen on scikit-image's photographs, across noise levels, frame counts and blurs. Lengths are in frame pixels.
 _POOLING_SIGMA = 0.25
@@ -32,7 +32,7 @@ class SteeredSmoothness(nn.Module):
     ) -> None:
         super().__init__()
         self.curvature = curvature * scale**2
-        xx, xy, yy = _structure_tensor(guide.detach(), scale)
+        xx, xy, yy = structure_tensor(guide.detach(), _POOLING_SIGMA * scale).mul_(scale**2)
         mean, skew = (xx + yy) / 2, (xx - yy) / 2
         tiny = torch.finfo(guide.dtype).tiny ** 0.25
         unit = mean.sqrt().mean() ** 2 + tiny
@@ -71,17 +71,6 @@ class SteeredSmoothness(nn.Module):
         """The Hessian's eigenvalues where `stiffness` is 1, at frequencies in cycles per pixel."""
         laplacian = 4 * torch.sin(torch.pi * down[:, None]) ** 2 + 4 * torch.sin(torch.pi * across) ** 2
         return laplacian * (1 + self.curvature * laplacian)
-
-
-def _structure_tensor(guide: Tensor, scale: float) -> Tensor:
-    """`(3, H - 1, W - 1)`: the products of slopes per frame pixel in each 2 x 2 cell, smoothed."""
-    products = guide.new_zeros(3, guide.shape[-2] - 1, guide.shape[-1] - 1)
-    for plane in guide:
-        dx, dy = plane.diff(dim=1), plane.diff(dim=0)
-        products[0].addcmul_(dx[1:], dx[1:]).addcmul_(dx[:-1], dx[:-1])
-        products[1].addcmul_(dx[1:] + dx[:-1], dy[:, 1:] + dy[:, :-1], value=0.5)
-        products[2].addcmul_(dy[:, 1:], dy[:, 1:]).addcmul_(dy[:, :-1], dy[:, :-1])
-    return gaussian_blur(products, _POOLING_SIGMA * scale).mul_(scale**2 / 2)
 
 
 def _power(eigenvalue: Tensor) -> Tensor:

@@ -1,31 +1,20 @@
 """The ways from aligned frames to an image, by name."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
+from torchsr import fusion
 from torchsr._checks import check_choice, check_options
 from torchsr.objectives import TotalVariation
 from torchsr.operators import Operator, Polygon
 from torchsr.operators.psf import as_psf
-from torchsr.reconstruction import Estimate, adaptive_map, reconstruct
-
-
-@dataclass(frozen=True, kw_only=True)
-class Job:
-    """The frames that are used, and what is known of them. The fields are the arguments of `adaptive_map`."""
-
-    frames: Tensor
-    transforms: Tensor
-    scale: float
-    psf: Any
-    mask: Tensor | None
-    refine: str | None
-    widen: bool
-    reference: int
-    progress: Callable[[float], None] | None
+from torchsr.pipeline.direct import DEBLURRING, fuse_and_deblur
+from torchsr.pipeline.job import Job
+from torchsr.reconstruction import CLASSICAL_METHODS, Estimate, adaptive_map, classical, reconstruct
 
 
 def _best(job: Job) -> Estimate:
@@ -67,16 +56,22 @@ def _custom(
     return replace(pilot, image=solved.image)
 
 
-METHODS: dict[str, Callable[..., Estimate]] = {
-    "auto": _best,
-    "fast": _fast,
-    "map": _custom,
-}
-"""Each takes a `Job`, and its own options by keyword."""
+def _classical(job: Job, method: str, **options: Any) -> Estimate:
+    noise = job.measure_noise()
+    image = classical(job.frames, job.transforms, job.scale, method, psf=job.psf, mask=job.mask, noise=noise, **options)
+    return job.conclude(image, noise)
+
+
+_OWN: dict[str, Callable[..., Estimate]] = {"auto": _best, "fast": _fast, "map": _custom}
+METHODS = (*_OWN, *fusion.METHODS, *CLASSICAL_METHODS)
 
 
 def choose_method(name: str, options: Mapping[str, Any]) -> Callable[[Job], Estimate]:
     """The method with its options bound, once both are known to exist."""
-    method = METHODS[check_choice(name, METHODS, "method")]
-    check_options(options, method, name)
-    return lambda job: method(job, **options)
+    if check_choice(name, METHODS, "method") in _OWN:
+        return partial(_OWN[name], **check_options(options, _OWN[name], name))
+    if name in CLASSICAL_METHODS:
+        return partial(_classical, method=name, **check_options(options, CLASSICAL_METHODS[name], name))
+    check_options(options, fusion.METHODS[name].function, name, also=("deblur", "median"))
+    check_choice(options.get("deblur", "none"), DEBLURRING, "deblur")
+    return partial(fuse_and_deblur, method=name, **options)

@@ -10,7 +10,8 @@ from torchsr._checks import as_partial_transforms, check_choice, check_reference
 from torchsr.geometry import MOTION_MODELS
 from torchsr.operators import TwoShear
 from torchsr.operators.psf import as_psf
-from torchsr.pipeline.methods import Job, choose_method
+from torchsr.pipeline.job import Job
+from torchsr.pipeline.methods import choose_method
 from torchsr.pipeline.result import Result
 from torchsr.registration import register
 
@@ -49,8 +50,9 @@ def super_resolve(
         psf: Optics blur beyond the pixel's own area: 0, a Gaussian sigma in frame pixels, or a kernel on
             the result's grid.
         mask: `(K, H, W)`, true or positive where a pixel counts. Pixels that are not finite never count.
-        method: "auto" for the best result; "fast"; or "map" for a problem of your own, which any of the next
-            four arguments also selects.
+        method: "auto" for the best result; "fast"; any name in `fusion.METHODS` or
+            `reconstruction.CLASSICAL_METHODS`; or "map" for a problem of your own, which any of the next four
+            arguments also selects.
         operator: A camera class, or a function `(transforms, frame_shape, scale, psf=...)` that builds an
             operator. By default `Polygon`.
         misfit: The data term; by default `L2()`.
@@ -70,6 +72,8 @@ def super_resolve(
     terms = {name: term for name, term in terms.items() if term is not None}
     reconstruct = choose_method("map" if terms and method == "auto" else method, {**(options or {}), **terms})
     as_psf(psf, scale)
+    if motion == "auto" and method == "frequency-domain":
+        motion = "translation"
     if motion == "auto" and getattr(operator, "func", operator) is TwoShear:
         motion = "affine"  # the richest that it can follow
     report = progress or (lambda stage, share: None)
