@@ -1,7 +1,26 @@
 """Properties of a burst, measured from the burst itself."""
 
 from torchsr.estimation.levels import Levels
+from torchsr.estimation.limits import (
+    diffraction_cutoff,
+    fused_noise,
+    largest_useful_scale,
+    optical_transfer,
+    sensor_transfer,
+    system_transfer,
+)
 from torchsr.estimation.noise import excess_variance, leverage
 from torchsr.estimation.noise_floor import estimate_noise
 
-__all__ = ["Levels", "estimate_noise", "excess_variance", "leverage"]
+__all__ = [
+    "Levels",
+    "diffraction_cutoff",
+    "estimate_noise",
+    "excess_variance",
+    "fused_noise",
+    "largest_useful_scale",
+    "leverage",
+    "optical_transfer",
+    "sensor_transfer",
+    "system_transfer",
+]

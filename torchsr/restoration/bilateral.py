@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchsr._checks import as_tensor
+from torchsr.geometry.filtering import gaussian_blur
 from torchsr.objectives import L1, BilateralTV
 from torchsr.operators import Blur
 from torchsr.restoration.blurred import Blurred, check_iterations
@@ -48,8 +49,9 @@ def bilateral_tv(
     pixels, kernel = blurred.pixels, blurred.kernel
     rows, columns = (side // 2 for side in kernel.shape)
     margins = (columns, columns, rows, rows)
-    recorded, trust = F.pad(pixels, margins), F.pad(_trust(coverage, pixels), margins)
-    start = wiener_estimate(pixels, kernel, blurred.noise, (rows, columns))
+    trust = _trust(coverage, pixels)
+    start = wiener_estimate(_patch_holes(pixels, trust), kernel, blurred.noise, (rows, columns))
+    recorded, trust = F.pad(pixels, margins), F.pad(trust, margins)
     strength = _default_weight(start, blurred.noise) if weight is None else weight
     blur, misfit, prior = Blur(blurred.psf), L1(), BilateralTV(smoothing=blurred.noise / 2)
 
@@ -77,6 +79,14 @@ def _trust(coverage: Any, pixels: Tensor) -> Tensor:
     if not (counts.isfinite().all() and counts.min() >= 0 and counts.any()):
         raise ValueError("coverage must hold counts from 0, not all of them 0")
     return counts.sqrt() / counts.sqrt().mean()
+
+
+def _patch_holes(pixels: Tensor, trust: Tensor) -> Tensor:
+    """Pixels without samples take their neighbors' mean, if those have any, so that they do not spoil the start."""
+    if trust.all():
+        return pixels
+    near = gaussian_blur(trust, 0.75)
+    return pixels.where((trust > 0) | (near < 0.2), gaussian_blur(pixels * trust, 0.75) / near)
 
 
 def _default_weight(scene: Tensor, noise: float) -> float:

@@ -36,7 +36,7 @@ class BlindDeconvolution:
 
 @torch.no_grad()
 def blind_deconvolution(
-    image: Any, psf: Any = 1.0, *, noise: float | None = None, iterations: int = 12
+    image: Any, psf: Any = 1.0, *, noise: float | None = None, iterations: int = 20
 ) -> BlindDeconvolution:
     """Find the blur from the image's edges, then apply the Wiener filter.
 

@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from torchsr._checks import as_float, as_tensor, working_dtype
-from torchsr.estimation import Levels
+from torchsr.estimation import Levels, estimate_noise
 from torchsr.operators import PSF, KernelPSF
 from torchsr.operators.psf import as_psf
 
 # No PSF is exact, so no image counts as cleaner than this share of its spread.
 _LEAST_NOISE = 0.003
-_MEDIAN_OF_HALF_NORMAL = 0.6745
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Blurred:
         burst = given.to(working_dtype(given.dtype)).reshape(1, -1, *shape[-2:])
         levels = Levels.measure(burst)
         pixels = levels.standardize(burst)[0]
-        deviation = _white_noise(pixels) if noise is None else float(noise) / float(levels.unit)
+        deviation = float(estimate_noise(burst) if noise is None else noise) / float(levels.unit)
         blur = as_psf(psf, 1) or KernelPSF(pixels.new_ones(1, 1))
         return cls(given, pixels, levels, blur, max(deviation, _LEAST_NOISE))
 
@@ -69,11 +68,3 @@ def check_iterations(iterations: Any) -> int:
     if isinstance(iterations, bool) or not isinstance(iterations, Integral) or int(iterations) < 1:
         raise ValueError(f"iterations must be a whole number from 1, not {iterations!r}")
     return int(iterations)
-
-
-def _white_noise(pixels: Tensor) -> float:
-    """From the median second difference along both axes (Immerkær, 1996), in which blur leaves little but noise."""
-    finest = pixels.diff(n=2, dim=1).diff(n=2, dim=2).abs().flatten(1) / 6
-    if not finest.numel():
-        return 0.0
-    return float(torch.median(finest, 1).values.square().mean().sqrt()) / _MEDIAN_OF_HALF_NORMAL

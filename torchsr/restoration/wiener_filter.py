@@ -34,13 +34,38 @@ def wiener_estimate(pixels: Tensor, kernel: Tensor, noise: float, margin: tuple[
     """The scene behind `pixels` `(C, H, W)`, with `margin` more rows and columns on either side."""
     height, width = pixels.shape[1:]
     shape = fast_shape(height + kernel.shape[0] + _GAP, width + kernel.shape[1] + _GAP)
+    # Shading would have to turn around in the gap, so it bypasses the filter.
+    shading = _shading(pixels, margin)
+    pixels = pixels - shading[:, margin[0] : margin[0] + height, margin[1] : margin[1] + width]
     transfer = transfer_function(kernel, shape)
     law = PowerLaw.fit(pixels, kernel, noise)
     damping = law.variance * law.inverse(shape)
     total = transfer.abs().square() + damping
     extended = _continue(pixels, damping / total, shape)
     scene = torch.fft.irfft2(torch.fft.rfft2(extended) * (transfer.conj() / total), shape)
-    return scene.roll(margin, (1, 2))[:, : height + 2 * margin[0], : width + 2 * margin[1]]
+    scene = scene.roll(margin, (1, 2))[:, : shading.shape[1], : shading.shape[2]]
+    return scene + shading + _drift(shading, kernel)
+
+
+def _shading(pixels: Tensor, margin: tuple[int, int]) -> Tensor:
+    """The plane through 0 at the center that best fits each channel, continued over `margin`."""
+    ramps = []
+    for profile, extra in zip((pixels.mean(2), pixels.mean(1)), margin, strict=True):
+        steps = _centered(profile.shape[1], pixels)
+        slope = profile @ steps / steps.square().sum().clamp(min=0.5)
+        ramps.append(slope[:, None] * _centered(len(steps) + 2 * extra, pixels))
+    return ramps[0][:, :, None] + ramps[1][:, None]
+
+
+def _drift(plane: Tensor, kernel: Tensor) -> Tensor:
+    """How much a kernel whose weight is off center lowers a plane, `(C, 1, 1)`."""
+    down, across = (kernel.sum(1 - axis) @ _centered(kernel.shape[axis], kernel) for axis in (0, 1))
+    corner = plane[:, :2, :2]
+    return down * (corner[:, -1:, :1] - corner[:, :1, :1]) + across * (corner[:, :1, -1:] - corner[:, :1, :1])
+
+
+def _centered(length: int, like: Tensor) -> Tensor:
+    return torch.arange(length, dtype=like.dtype, device=like.device) - (length - 1) / 2
 
 
 def _continue(pixels: Tensor, precision: Tensor, shape: tuple[int, int]) -> Tensor:
