@@ -5,9 +5,6 @@ from torch import Tensor
 from torchsr.reconstruction.baselines.observations import Observations
 from torchsr.reconstruction.baselines.options import check_iterations, check_size, check_step
 
-_MOST_ITERATIONS = 60
-_PATIENCE = 0.25
-
 
 def back_projection(
     seen: Observations, *, step: float = 1.0, smoothing: float = 0.2, iterations: int | None = None
@@ -24,8 +21,7 @@ def back_projection(
     """
     step, smoothing, image = check_step(step), check_size(smoothing, "smoothing"), seen.start
     if iterations is None:
-        depth = float(seen.weights.mean()) * len(seen.frames)
-        iterations = min(round(2 * _PATIENCE * depth**0.5 * seen.contrast / seen.error / step) + 1, _MOST_ITERATIONS)
+        iterations = round(seen.useful_steps / step)
     normal, target = seen.camera.normal(seen.weights), seen.camera.adjoint(seen.frames * seen.weights)
     for _ in range(check_iterations(iterations)):
         image = image + step * seen.spread(target - normal(image), smoothing)

@@ -8,7 +8,7 @@ from torchsr.reconstruction.baselines.priors import choose_prior
 from torchsr.reconstruction.inversion import reconstruct
 
 # Near its minimum, `L1` acts like `L2` over about this many times the residual's deviation.
-_SOFTNESS = 0.7
+_SOFTNESS = 1.1
 
 
 def farsiu(
@@ -24,7 +24,7 @@ def farsiu(
         weight: The prior's; by default from the noise and the contrast.
         iterations: The most reweightings.
     """
-    penalty, weight = choose_prior(seen, prior, weight, divisor=_SOFTNESS * seen.error)
+    penalty, weight = choose_prior(seen, prior, weight, seen.inlier_error, divisor=_SOFTNESS * seen.inlier_error)
     return reconstruct(
         seen.camera,
         seen.frames,

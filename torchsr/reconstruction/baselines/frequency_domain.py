@@ -20,7 +20,7 @@ _SHIFT_TOLERANCE, _REACH, _PADDING = 0.05, 1, 8
 _GAIN = 0.5
 
 
-def frequency_domain(seen: Observations, *, weight: float | None = None, iterations: int = 20) -> Tensor:
+def frequency_domain(seen: Observations, *, weight: float | None = None, iterations: int = 15) -> Tensor:
     """Unmix the aliases at each frequency of shifted frames, for a scene that is band-limited at `ceil(scale)`.
 
     Frame `k`, shifted by `d`, has the spectrum `Y(f) = Σ H(f + a) X(f + a) exp(2πi (f + a) · d)`, summed over whole

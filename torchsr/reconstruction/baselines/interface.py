@@ -49,7 +49,8 @@ def classical(
         psf: Optics blur beyond the pixel's own area: 0, a Gaussian sigma in frame pixels, a kernel on the
             image's grid, or a `PSF`.
         mask: `(K, H, W)`, true or positive where a pixel counts. Pixels that are not finite never count.
-        noise: The standard deviation of the frames' noise, which sets the defaults; estimated if None.
+        noise: The standard deviation of the frames' noise, estimated if None. The defaults follow it, and
+            the frames' contrast and their misfit in a brief first fit.
         **options: The method's own settings, such as `prior` and `weight`.
 
     Returns:

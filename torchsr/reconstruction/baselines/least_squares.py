@@ -19,7 +19,7 @@ def least_squares(
         iterations: The most steps of conjugate gradients, by default 100; for "bilateral-tv", the most
             reweightings, by default 8.
     """
-    penalty, weight = choose_prior(seen, prior, weight)
+    penalty, weight = choose_prior(seen, prior, weight, seen.error)
     return reconstruct(
         seen.camera,
         seen.frames,

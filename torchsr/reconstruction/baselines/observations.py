@@ -12,11 +12,17 @@ from torchsr.fusion.holes import fill_holes
 from torchsr.geometry.filtering import gaussian_blur
 from torchsr.operators import Camera, fastest_camera
 from torchsr.reconstruction.weight import grid_error
+from torchsr.solvers import conjugate_gradient
 
 # In frame pixels: enough to hide the pixels' square outlines.
 _START_SMOOTHING = 0.35
 # No camera is known well enough to predict frames better than this share of their slope.
 _MODEL_ERROR = 0.05
+# Misfit that noise does not explain gathers at edges and does not average out, so its variance counts this many times.
+_EXCESS_GAIN = 1.5
+_PILOT_ITERATIONS = 8
+# Chosen like the weights in `priors`.
+_PATIENCE, _MOST_STEPS = 0.9, 60
 
 
 @dataclass(frozen=True)
@@ -93,7 +99,26 @@ class Observations:
         return scene or float(self.frames.abs().max()) or 1.0
 
     @cached_property
-    def error(self) -> float:
+    def expected_error(self) -> float:
         """By how much frames should differ from their prediction: the noise, and what the model lacks."""
         grid = float(grid_error(self.frames.new_ones(()), self.scale))
         return math.hypot(self.noise, grid * self.contrast, _MODEL_ERROR * self.contrast)
+
+    @cached_property
+    def error(self) -> float:
+        """`expected_error`, raised where a brief fit shows that frames disagree by more, as real ones do."""
+        descent = self.camera.adjoint(self.residual(self.start))
+        change = conjugate_gradient(self.camera.normal(self.weights), descent, iterations=_PILOT_ITERATIONS).x
+        variance = float(self.residual(self.start + change).square().mean() / self.weights.mean())
+        return math.sqrt(self.expected_error**2 + _EXCESS_GAIN * max(variance - self.expected_error**2, 0))
+
+    @property
+    def inlier_error(self) -> float:
+        """`error` for a robust method, to which outliers do no harm: they cannot raise it far."""
+        return min(self.error, 2 * self.expected_error)
+
+    @cached_property
+    def useful_steps(self) -> float:
+        """After about so many whole steps along the mean residual, a method with no prior fits mostly noise."""
+        depth = float(self.weights.mean()) * len(self.frames)
+        return min(1 + _PATIENCE * math.sqrt(depth) * self.contrast / self.error, _MOST_STEPS)

@@ -6,18 +6,20 @@ from torchsr.reconstruction.baselines.observations import Observations
 from torchsr.reconstruction.baselines.options import check_size
 
 # Chosen on scikit-image's photographs, across scales, noise levels and frame counts.
-_TIKHONOV_GAIN = 0.25
-_BILATERAL_GAIN = 0.25
+_TIKHONOV_GAIN = 0.2
+_BILATERAL_GAIN = 0.8
 # The absolute value is rounded off below this share of the typical step between image pixels.
 _ROUNDING = 0.2
 
 
-def choose_prior(seen: Observations, name: str, weight: float | None, *, divisor: float = 1) -> tuple[Prior, float]:
-    """The prior and its weight. By default that is the one that suits `L2`, over `divisor`."""
+def choose_prior(
+    seen: Observations, name: str, weight: float | None, error: float, *, divisor: float = 1
+) -> tuple[Prior, float]:
+    """The prior and its weight: by default the one that suits `L2` with residuals of size `error`, over `divisor`."""
     prior: Prior
     if check_choice(name, ("tikhonov", "bilateral-tv"), "prior") == "tikhonov":
-        prior, default = Laplacian(), _TIKHONOV_GAIN * seen.scale * (seen.error / seen.contrast) ** 2
+        prior, default = Laplacian(), _TIKHONOV_GAIN * seen.scale * (error / seen.contrast) ** 2
     else:
         prior = BilateralTV(smoothing=seen.frames.new_tensor(_ROUNDING * seen.contrast / seen.scale))
-        default = _BILATERAL_GAIN * seen.error**2 / (seen.contrast * seen.scale)
+        default = _BILATERAL_GAIN * error**2 / (seen.contrast * seen.scale)
     return prior, default / divisor if weight is None else check_size(weight, "weight")

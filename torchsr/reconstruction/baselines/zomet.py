@@ -10,7 +10,7 @@ from torchsr.reconstruction.baselines.priors import choose_prior
 from torchsr.solvers import conjugate_gradient
 
 # A median is noisier than a mean, so it needs a heavier prior.
-_EFFICIENCY = 0.5
+_EFFICIENCY = 0.65
 # A frame votes on an image pixel that it covers at least this share as well as it covers any.
 _QUORUM = 0.1
 _PRIOR_ITERATIONS = 4
@@ -30,7 +30,7 @@ def zomet(
         step: The share of the median residual that an iteration removes, below 2.
         iterations: How many to run.
     """
-    penalty, weight = choose_prior(seen, prior, weight, divisor=_EFFICIENCY)
+    penalty, weight = choose_prior(seen, prior, weight, seen.inlier_error, divisor=_EFFICIENCY)
     step, image, cameras = check_step(step), seen.start, seen.frame_cameras
     shares = torch.stack([camera.adjoint(one) for camera, one in zip(cameras, seen.weights.split(1), strict=True)])
     shares = shares.where(shares > _QUORUM * shares.amax((1, 2, 3), keepdim=True), torch.nan)
