@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsr.fusion.averaging import average
 from torchsr.fusion.binning import shift_and_add
 from torchsr.fusion.clough_tocher import clough_tocher
+from torchsr.fusion.cubic_patch import cubic_patch
 from torchsr.fusion.delaunay import delaunay
 from torchsr.fusion.drizzle import drizzle
 from torchsr.fusion.local_fits import inverse_distance, nearest, polynomial
@@ -35,6 +36,7 @@ METHODS: dict[str, Method] = {
     "projection": Method(projection, blur=0.15),
     "delaunay": Method(delaunay, blur=0.15),
     "clough-tocher": Method(clough_tocher),
+    "cubic-patch": Method(cubic_patch),
     "average": Method(average, blur=0.3),
     "shift-and-add": Method(shift_and_add),
     "normalized-convolution": Method(normalized_convolution, blur=0.15),
