@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchsr._checks import as_float, as_tensor, working_dtype
