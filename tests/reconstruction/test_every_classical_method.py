@@ -9,6 +9,7 @@ from torchsr.geometry import centering_matrix, shift_matrices
 from torchsr.objectives import Laplacian
 from torchsr.operators import Polygon
 from torchsr.reconstruction import CLASSICAL_METHODS, classical
+from torchsr.reconstruction.baselines.observations import Observations
 
 OTHER_PRIORS = [("l2", "bilateral-tv"), ("farsiu", "tikhonov"), ("zomet", "bilateral-tv")]
 VARIANTS = [pytest.param({"method": name}, id=name) for name in CLASSICAL_METHODS] + [
@@ -72,10 +73,9 @@ def test_a_constant_scene_stays_constant_under_rotation_and_zoom(method):
         for turn, (a, b) in zip(turns[1:], [(0.9, 0.5), (0.7, -0.1), (1.3, 0.2)], strict=True):
             turn[:2, :2] = torch.tensor([[a, -b], [b, a]])
     center = centering_matrix((14, 16))
-    # Exactly flat frames would be all zero once their level is taken off, so these have faint noise.
-    frames = torch.full((4, 2, 14, 16), 0.7)
-    frames += 1e-4 * torch.randn(frames.shape, generator=torch.Generator().manual_seed(0))
-    image = classical(frames, center.inverse() @ turns @ center, 3, method)
+    # `classical` takes the level off, which would hide a dark rim.
+    frames, mask = torch.full((4, 2, 14, 16), 0.7), torch.ones(4, 14, 16, dtype=torch.bool)
+    image = CLASSICAL_METHODS[method](Observations(frames, center.inverse() @ turns @ center, 3, 0, mask, 0.01))
     assert (image - 0.7).abs().max() < 5e-4
 
 
@@ -114,11 +114,11 @@ def test_units_do_not_matter(variant, burst):
 def test_types_devices_and_inputs_are_kept(method, burst, device):
     frames = burst.frames.to(device, copy=True).requires_grad_()
     with torch.device("meta"):
-        image = classical(frames, burst.transforms, 2, method, psf=0.3)
+        image = classical(frames, burst.transforms, 2, method, psf=0.3, iterations=2)
     assert image.device == frames.device and not image.requires_grad
     assert torch.equal(frames.cpu(), burst.frames)
     with torch.inference_mode():
-        half = classical(frames.half(), burst.transforms, 2, method, psf=0.3)
+        half = classical(frames.half(), burst.transforms, 2, method, psf=0.3, iterations=2)
     assert half.dtype == torch.half and rms(half - image) < 5e-3
 
 
@@ -129,6 +129,7 @@ def test_robust_methods_resist_outliers(method, prior, burst):
     spoiled[2, :, 3:12, 4:15] += 2
     spoiled[5, :, ::3, ::4] = -2
 
+    @cache
     def error(frames, name):
         return rms(classical(frames, burst.transforms, 2, name, prior=prior) - burst.truth)
 
