@@ -26,7 +26,14 @@ def test_it_beats_bicubic(method):
 
 @pytest.mark.parametrize("deblur", DEBLURRING[1:])
 def test_deblurring_improves_on_fusion(deblur):
-    assert psnr(method="pulse", options={"deblur": deblur}) > psnr(method="pulse", options={"deblur": "none"}) + 0.3
+    burst = simulate.burst(data.camera()[:400, 60:460] / 255, 12, (56, 56), noise=0.004, psf=0.5, fineness=6)
+    plain, sharpened = (
+        metrics.psnr(
+            torchsr.super_resolve(burst.frames, psf=0.5, method="pulse", options={"deblur": d}).image, burst.truth
+        )
+        for d in ("none", deblur)
+    )
+    assert sharpened > plain + 1
 
 
 def test_the_command_line_lists_every_method_and_passes_options(tmp_path, capsys):

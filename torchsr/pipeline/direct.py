@@ -17,7 +17,7 @@ from torchsr.reconstruction import Estimate
 
 DEBLURRING = ("none", *restoration.METHODS)
 # Interpolation errs by about this share of the change from one frame pixel to the next; to deblurring, it is noise.
-_INTERPOLATION_ERROR = 0.15
+_INTERPOLATION_ERROR = 0.25
 
 
 def fuse_and_deblur(job: Job, method: str, *, deblur: str = "wiener", median: bool = False, **options: Any) -> Estimate:
