@@ -1,5 +1,7 @@
 """Properties of a burst, measured from the burst itself."""
 
+from torchsr.estimation.focus import sharpness
+from torchsr.estimation.blur import estimate_blur
 from torchsr.estimation.levels import Levels
 from torchsr.estimation.limits import (
     diffraction_cutoff,
@@ -11,10 +13,16 @@ from torchsr.estimation.limits import (
 )
 from torchsr.estimation.noise import excess_variance, leverage
 from torchsr.estimation.noise_floor import estimate_noise
+from torchsr.estimation.consensus import agreeing_pixels
+from torchsr.estimation.screening import Screening, screen_frames
 
 __all__ = [
+    "Screening",
+    "agreeing_pixels",
+    "screen_frames",
     "Levels",
     "diffraction_cutoff",
+    "estimate_blur",
     "estimate_noise",
     "excess_variance",
     "fused_noise",
@@ -22,5 +30,6 @@ __all__ = [
     "leverage",
     "optical_transfer",
     "sensor_transfer",
+    "sharpness",
     "system_transfer",
 ]
