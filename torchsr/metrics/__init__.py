@@ -2,5 +2,7 @@
 
 from torchsr.metrics.image import psnr, ssim
 from torchsr.metrics.motion import motion_error
+from torchsr.metrics.phases import phase_coverage, subpixel_phases
+from torchsr.metrics.resolution import RingCorrelation, ring_correlation
 
-__all__ = ["motion_error", "psnr", "ssim"]
+__all__ = ["RingCorrelation", "motion_error", "phase_coverage", "psnr", "ring_correlation", "ssim", "subpixel_phases"]

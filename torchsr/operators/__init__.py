@@ -9,6 +9,7 @@ from torchsr.operators.composition import Composition
 from torchsr.operators.convolve_then_warp import ConvolveThenWarp
 from torchsr.operators.filters import Blur, Decimate
 from torchsr.operators.gain_offset import GainOffset
+from torchsr.operators.mosaic import Mosaic, demosaic
 from torchsr.operators.polygon import Polygon
 from torchsr.operators.psf import PSF, GaussianPSF, KernelPSF
 from torchsr.operators.shifted_box import ShiftedBox
@@ -31,6 +32,7 @@ __all__ = [
     "GainOffset",
     "GaussianPSF",
     "KernelPSF",
+    "Mosaic",
     "Operator",
     "Polygon",
     "ShiftedBox",
@@ -39,5 +41,6 @@ __all__ = [
     "WarpBlurDecimate",
     "WarpedGaussian",
     "as_operator",
+    "demosaic",
     "fastest_camera",
 ]

@@ -1,0 +1,88 @@
+"""Which frames of a burst are the sharp ones."""
+
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchsr._checks import read_burst, working_dtype
+from torchsr.estimation.noise_floor import estimate_noise
+from torchsr.geometry.filtering import gaussian_blur
+
+# Each band is a difference of two Gaussians, with these sigmas in pixels.
+_FINE, _COARSE = (0.5, 1.0), (2.0, 4.0)
+_MOST_SIDE = 384
+_FAINTEST = 0.05  # of the burst's usual contrast
+
+
+@torch.no_grad()
+def sharpness(frames: Any, mask: Any = None) -> Tensor:
+    """Each frame's fine detail over its coarse detail, `(K,)`. It compares frames of one burst, not scenes.
+
+    Both are RMS contrasts with the noise's share taken out, so gain, offset and white noise cancel. Lone spikes
+    do not count. A frame that is flat, all noise, or below a twentieth of the usual contrast gets 0.
+    Large frames are judged by their most detailed 384 x 384 pixels.
+
+    Args:
+        frames: `(K, C, H, W)` or `(K, H, W)`.
+        mask: `(K, H, W)`, true where a pixel counts. NaN never does.
+    """
+    burst, counts = read_burst(frames, mask)
+    rows, columns = _busiest_window(burst, counts)
+    gray = burst[..., rows, columns].to(working_dtype(burst.dtype)).mean(1)
+    if counts is not None:
+        gray = gray.where(counts[:, rows, columns], torch.nan)
+    impulse = F.pad(gray.new_ones(1, 1), (12,) * 4)
+    of_unit_noise = _band_powers(impulse) * impulse.numel()
+    fine, coarse = torch.stack([_contrasts(frame, of_unit_noise) for frame in gray]).T
+    usual = coarse.where(coarse > 0, torch.nan).nanquantile(0.75)
+    return torch.where(coarse > _FAINTEST * usual, fine / coarse, 0).to(burst.dtype)
+
+
+def _contrasts(gray: Tensor, of_unit_noise: Tensor) -> Tensor:
+    """The scene's RMS in the two bands, or zeros if it does not stand out from the noise."""
+    gray = gray - gray.nanmedian()
+    gray = gray.masked_fill(_spikes(gray), torch.nan)
+    unit = gray.nan_to_num().abs().max()
+    if not unit > 0:
+        return gray.new_zeros(2)
+    gray = gray / unit
+    noise = of_unit_noise * estimate_noise(gray[None, None]) ** 2
+    scene = (_band_powers(gray) - noise).clamp(min=0)
+    return scene.sqrt() * unit * (scene[1] > 2 * noise[1])
+
+
+def _band_powers(gray: Tensor) -> Tensor:
+    known = gray.isfinite()
+    planes = torch.stack([gray.nan_to_num(), known.to(gray)])
+    blurred = [torch.div(*gaussian_blur(planes, sigma)) for sigma in (*_FINE, *_COARSE)]
+    return torch.stack([(blurred[first] - blurred[first + 1])[known].square().mean() for first in (0, 2)])
+
+
+def _spikes(gray: Tensor) -> Tensor:
+    """Pixels that lie far outside the range of their eight neighbors."""
+    height, width = gray.shape
+    if min(height, width) < 2:
+        return torch.zeros_like(gray, dtype=torch.bool)
+    padded = F.pad(gray.nan_to_num()[None], (1,) * 4, mode="reflect")[0]
+    offsets = [offset for offset in product(range(3), repeat=2) if offset != (1, 1)]
+    around = torch.stack([padded[y : y + height, x : x + width] for y, x in offsets])
+    low, high = around.amin(0), around.amax(0)
+    return torch.maximum(gray - high, low - gray) > (high - low) / 2 + (high - low).median()
+
+
+def _busiest_window(burst: Tensor, counts: Tensor | None) -> tuple[slice, slice]:
+    def spans(side: int) -> list[slice]:
+        starts = (max(0, min(start, side - _MOST_SIDE)) for start in range(0, side, _MOST_SIDE))
+        return [slice(start, start + _MOST_SIDE) for start in starts]
+
+    def detail(window: tuple[slice, slice]) -> float:
+        sparse = (slice(None, None, -(-len(burst) // 8)), ..., *(slice(s.start, s.stop, 4) for s in window))
+        samples = burst[sparse].double().mean(1)
+        if counts is not None:
+            samples = samples.where(counts[sparse], torch.nan)
+        return float(samples.diff(dim=-1).abs().nansum() + samples.diff(dim=-2).abs().nansum())
+
+    return max(product(spans(burst.shape[2]), spans(burst.shape[3])), key=detail)
