@@ -31,6 +31,8 @@ class Burst:
 
     _headers: tuple[Header, ...]
     _window: tuple[int, int, int, int]  # left, top, width, height
+    _positions: tuple[int, ...]  # of each frame among all those in the files
+    _total: int  # frames in the files
     paths: tuple[Path, ...]
     skipped: tuple[Path, ...] = ()
 
@@ -66,6 +68,24 @@ class Burst:
         """The first frame's ICC color profile."""
         return self._headers[0].profile
 
+    @property
+    def bayer(self) -> str | None:
+        """The colors of a raw mosaic's first 2 x 2 pixels, row by row, such as `"RGGB"`; None for other frames."""
+        return self._headers[0].bayer_at(*self._window[:2])
+
+    @property
+    def white_level(self) -> float | None:
+        """The value at which pixels saturate: 1 for integer and raw files, None for floats and FITS."""
+        return None if any(header.kind == "f" for header in self._headers) else 1.0
+
+    def develop(self, image: Tensor) -> Tensor:
+        """A raw burst's linear camera colors, `(3, h, w)`, as sRGB in 0..1; for other files, `image` itself.
+
+        It applies the first frame's white balance and color matrix, keeps highlights white, and encodes the result.
+        """
+        camera = self._headers[0].camera
+        return image if camera is None else camera.develop(image)
+
     def __len__(self) -> int:
         return len(self._headers)
 
@@ -81,10 +101,11 @@ class Burst:
             index = index.tolist()
         if isinstance(index, SupportsIndex):
             return self[[operator.index(index)]].read()[0]
-        headers = self._headers[index] if isinstance(index, slice) else self._select(index)
-        if not headers:
+        chosen = range(len(self))[index] if isinstance(index, slice) else self._select(index)
+        if not chosen:
             raise ValueError(f"{index} selects none of the burst's {len(self)} frames")
-        return replace(self, _headers=headers)
+        headers, positions = zip(*((self._headers[k], self._positions[k]) for k in chosen), strict=True)
+        return replace(self, _headers=headers, _positions=positions)
 
     def __iter__(self) -> Iterator[Tensor]:
         dtype = self.dtype
@@ -123,7 +144,7 @@ class Burst:
                 mask[index] = pixels.alpha > 0
         return torch.from_numpy(mask)
 
-    def _select(self, indices: Any) -> tuple[Header, ...]:
+    def _select(self, indices: Any) -> Sequence[int]:
         listed = isinstance(indices, list | range)
         if listed and indices and all(isinstance(each, bool | np.bool_) for each in indices):
             if len(indices) != len(self):
@@ -134,7 +155,7 @@ class Burst:
         for index in indices:
             if not -len(self) <= index < len(self):
                 raise IndexError(f"there is no frame {index} in a burst of {len(self)}")
-        return tuple(self._headers[index] for index in indices)
+        return indices
 
     def _decode_in_file_order(self, indices: Sequence[int]) -> Iterator[tuple[int, Pixels]]:
         order = sorted(indices, key=lambda k: (self._headers[k].path, self._headers[k].index or 0))

@@ -1,5 +1,6 @@
 """What a file format hands to a burst, and what it is handed to write."""
 
+import importlib
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from torchsr.io.color import Camera
+
 
 @dataclass(frozen=True)
 class Request:
@@ -17,6 +20,7 @@ class Request:
     frame_axes: str | None
     alone: bool  # the file is the whole burst
     frames: slice  # no frame of the file outside these will be decoded
+    masks: bool = False  # planes that could be channels or frames are frames
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,24 @@ class Header:
     software: str = ""
     index: int | None = None  # within a file of several frames
     address: Any = None  # whatever else the reader needs to find the frame
+    bayer: str | None = None  # the colors of the first 2 x 2 stored pixels
+    camera: Camera | None = None  # for raw files
+    cards: str | None = None  # the header of a FITS image
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """`(C, H, W)`, upright."""
         height, width, channels = self.stored_shape
         return (channels, width, height) if self.orientation in (5, 6, 7, 8) else (channels, height, width)
+
+    def bayer_at(self, left: int, top: int) -> str | None:
+        """The colors of the 2 x 2 upright pixels from this one on."""
+        if self.bayer is None:
+            return None
+        height, width, _ = self.stored_shape
+        # A small mosaic whose sides have the frame's parity turns as the frame does.
+        mosaic = np.tile(np.array(list(self.bayer)).reshape(2, 2), (3, 3))[: 4 + height % 2, : 4 + width % 2]
+        return "".join(upright(mosaic, self.orientation)[top % 2 :, left % 2 :][:2, :2].flat)
 
     def label(self, file: str) -> str:
         return file if self.index is None else f"{file}[{self.index}]"
@@ -64,6 +80,16 @@ class Format:
     encode: Callable[[Path, np.ndarray, bytes | None, str], None] | None = None  # (H, W, C), profile, tag
     sample_types: tuple[str, ...] = ()  # what `encode` takes, shallowest first within each kind
     channels: tuple[int, ...] | None = None  # what `encode` takes; None for any number
+
+
+def import_extra(module: str, extra: str, path: Path) -> Any:
+    """An optional library, or an error that says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'{path} needs {module.partition(".")[0]}: run pip install ".[{extra}]" in your clone of torchsr'
+        ) from error
 
 
 def split_alpha(samples: np.ndarray) -> Pixels:

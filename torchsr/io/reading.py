@@ -7,6 +7,7 @@ from pathlib import Path
 
 from torch import Tensor
 
+from torchsr._limits import check_size
 from torchsr.io.burst import Burst
 from torchsr.io.formats import identify, video
 from torchsr.io.frame import Header, Request, blaming
@@ -36,13 +37,18 @@ def open_burst(
         raise TypeError(f"frames must be a slice, such as slice(0, 30), not {frames!r}")
     if not isinstance(frame_axes, str | None):
         raise TypeError(f"frame_axes must be the letters of axes, such as 'T', not {frame_axes!r}")
-    frames = frames or slice(None)
+    return open_files(path, frames or slice(None), frame_axes)
+
+
+def open_files(
+    path: PathLike | Iterable[PathLike], frames: slice, frame_axes: str | None, *, masks: bool = False
+) -> Burst:
     several = isinstance(path, Iterable) and not isinstance(path, str | bytes)
     listings = [list_files(as_path(each)) for each in (path if several else [path])]  # type: ignore[union-attr]
     if not listings:
         raise ValueError("path is an empty list: name at least one file")
     alone = sum(len(files) for files, _ in listings) == 1
-    request = Request(frame_axes, alone, frames if alone else slice(None))
+    request = Request(frame_axes, alone, frames if alone else slice(None), masks)
 
     headers: list[Header] = []
     skipped: list[Path] = []
@@ -55,9 +61,11 @@ def open_burst(
     if not chosen:
         raise ValueError(f"frames={frames} selects none of the {len(headers)} frames from {headers[0].path} on")
     _check_sizes(chosen)
-    _, height, width = chosen[0].shape
+    channels, height, width = chosen[0].shape
+    check_size(len(chosen), channels, height, width)
     paths = tuple(dict.fromkeys(header.path for header in headers))
-    return Burst(tuple(chosen), (0, 0, width, height), paths, tuple(skipped))
+    positions = tuple(range(len(headers))[frames])
+    return Burst(tuple(chosen), (0, 0, width, height), positions, len(headers), paths, tuple(skipped))
 
 
 def read_frames(
@@ -69,7 +77,10 @@ def read_frames(
 
 def _inspect(file: Path, request: Request) -> list[Header]:
     with blaming(file):
-        return identify(file).inspect(file, request)
+        headers = identify(file).inspect(file, request)
+        for shape in {header.shape for header in headers}:
+            check_size(len(headers), *shape)
+    return headers
 
 
 def _search(files: list[Path], request: Request) -> dict[Path, list[Header]]:
@@ -93,6 +104,12 @@ def _check_sizes(headers: list[Header]) -> None:
     if odd is not None:
         typical = next(header for header in headers if header.shape == usual)
         raise ValueError(f"frames must all have one size, but {_describe(odd)} and {_describe(typical)}")
+    kinds = {(header.camera is None, header.bayer_at(0, 0)): header.path for header in headers}
+    if len(kinds) > 1:
+        first, second, *_ = kinds.values()
+        raise ValueError(
+            f"{first} and {second} do not have the same raw mosaic: use frames from one camera, held one way"
+        )
 
 
 def _describe(header: Header) -> str:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +51,14 @@ def check_output(
             raise ValueError(f"bit_depth must be {' or '.join(map(str, depths))} for {path}, not {bit_depth!r}")
 
 
-def write_image(path: PathLike, image: Any, *, like: Burst | None = None, bit_depth: int | None = None) -> None:
+def write_image(
+    path: PathLike,
+    image: Any,
+    *,
+    like: Burst | None = None,
+    bit_depth: int | None = None,
+    region: Sequence[float] | None = None,
+) -> None:
     """Saves an image as PNG, TIFF or JPEG, by its suffix, completely or not at all.
 
     Integer files hold 0..1, rounded and clipped. Float TIFF holds any value unchanged.

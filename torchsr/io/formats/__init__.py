@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from torchsr.io.formats import jpeg, pillow, png, tiff, video
+from torchsr.io.formats import jpeg, pillow, png, raw, tiff, video
 from torchsr.io.frame import Format
 
 FORMATS = (
@@ -10,6 +10,7 @@ FORMATS = (
     jpeg.FORMAT,
     tiff.FORMAT,
     pillow.FORMAT,
+    raw.FORMAT,
     video.FORMAT,
 )
 BY_SUFFIX = {suffix: each for each in FORMATS for suffix in each.suffixes}

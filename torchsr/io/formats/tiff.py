@@ -19,7 +19,7 @@ def inspect(path: Path, request: Request) -> list[Header]:
     with muted("tifffile"), _open(path) as tiff:
         _check_complete(tiff)
         if tiff.pages.first.is_dng:
-            raise ValueError("camera raw is not supported, so develop it to 16-bit TIFF first")
+            raise ValueError("it is a camera raw file, so rename it to end in .dng")
         headers = [_header(path, tiff, planes) for planes in find_frames(tiff, request)]
     if not headers:
         raise ValueError("it holds only thumbnails")

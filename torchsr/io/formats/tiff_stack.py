@@ -78,6 +78,8 @@ def _frame_axes(series: Any, sizes: dict[str, int], request: Request) -> str:
     if request.alone and not others and len(series.parent.series) == 1:
         # tifffile stores a bare array of 3 or 4 gray frames as planar color.
         bare_array = series.kind == "shaped" and page.axes == "SYX" and page.photometric == 2
+        if request.masks and ("C" in sizes or bare_array):
+            return next(iter(present))
         if "C" in sizes or (bare_array and page.samplesperpixel == 4):
             raise ValueError(
                 f"its planes ({listed}) could be channels or frames, so set frame_axes to "

@@ -1,0 +1,60 @@
+"""Between linear light and what a display expects."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# IEC 61966-2-1, with the knee where its two pieces meet: the standard's rounded one leaves a small step.
+_LINEAR_KNEE = 0.003130668442500634
+_SLOPE, _OFFSET, _EXPONENT = 12.92, 0.055, 2.4
+
+
+def encode_srgb(linear: Tensor) -> Tensor:
+    """The sRGB curve, for floats of any shape with white at 1.
+
+    It continues as a straight line below 0 and as its power law above 1, so it is increasing, invertible and
+    differentiable everywhere.
+    """
+    _check_float(linear, "linear")
+    curve = (1 + _OFFSET) * linear.clamp(min=_LINEAR_KNEE) ** (1 / _EXPONENT) - _OFFSET
+    return torch.where(linear > _LINEAR_KNEE, curve, _SLOPE * linear)
+
+
+def decode_srgb(encoded: Tensor) -> Tensor:
+    """Linear light from sRGB values: the inverse of `encode_srgb`, also beyond 0..1."""
+    _check_float(encoded, "encoded")
+    knee = _SLOPE * _LINEAR_KNEE
+    curve = ((encoded.clamp(min=knee) + _OFFSET) / (1 + _OFFSET)) ** _EXPONENT
+    return torch.where(encoded > knee, curve, encoded / _SLOPE)
+
+
+@dataclass(frozen=True)
+class Camera:
+    """How a raw file's colors become sRGB."""
+
+    gains: tuple[float, ...]  # white balance; the smallest is 1
+    matrix: tuple[tuple[float, ...], ...]  # from balanced colors to linear sRGB; rows sum to 1
+
+    def develop(self, image: Tensor) -> Tensor:
+        """`(..., C, H, W)` linear camera colors as sRGB in 0..1."""
+        _check_float(image, "image")
+        if image.ndim < 3 or image.shape[-3] != len(self.gains):
+            raise ValueError(
+                f"image must have shape ({len(self.gains)}, H, W), not {tuple(image.shape)}: demosaic a mosaic first"
+            )
+        gains, matrix = image.new_tensor(self.gains)[:, None, None], image.new_tensor(self.matrix)
+        developed = torch.empty_like(image)
+        rows = max(1, (1 << 18) // max(1, image.shape[-1]))
+        for top in range(0, image.shape[-2], rows):
+            # Saturated colors differ by their gains, which is pink, unless all are cut where the first saturates.
+            balanced = (image[..., top : top + rows, :] * gains).clamp(max=1)
+            linear = torch.einsum("oc,...chw->...ohw", matrix, balanced)
+            developed[..., top : top + rows, :] = encode_srgb(linear.clamp(0, 1))
+        return developed
+
+
+def _check_float(values: Tensor, name: str) -> None:
+    if not isinstance(values, Tensor) or not values.is_floating_point():
+        found = values.dtype if isinstance(values, Tensor) else type(values).__name__
+        raise TypeError(f"{name} must be a float tensor with white at 1, not {found}")
