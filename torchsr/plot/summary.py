@@ -1,0 +1,41 @@
+"""Every diagnostic plot on one page."""
+
+from numbers import Real
+from typing import TYPE_CHECKING
+
+from torchsr.plot.before_after import comparison
+from torchsr.plot.canvas import PLAIN, new_figure
+from torchsr.plot.charts import residuals, ring_correlation, shifts
+from torchsr.plot.subject import Diagnosed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def report(result: Diagnosed) -> "Figure":
+    """A figure of `comparison`, `shifts`, `residuals` and `ring_correlation` under a line of summary.
+
+    It is not known to pyplot and needs no closing: save it with `figure.savefig(path)`.
+    """
+    figure = new_figure(13, 13.5)
+    figure.suptitle(_summary(result), size=12, **PLAIN)
+    pictures, middle, bottom = figure.subfigures(3, 1, height_ratios=(5.2, 4, 3.8))
+    comparison(result, axes=pictures.add_subplot())
+    left, right = middle.subplots(1, 2, width_ratios=(7, 4))
+    shifts(result, axes=left)
+    ring_correlation(result, axes=right)
+    residuals(result, axes=bottom.add_subplot())
+    return figure
+
+
+def _summary(result: Diagnosed) -> str:
+    parts = [f"{int(result.used.sum())} of {len(result.used)} frames", f"motion: {result.motion}"]
+    parts.append(f"noise {result.noise:.3g}")
+    if isinstance(result.psf, Real):
+        parts.append(f"PSF sigma {result.psf:.2f} px")
+    elif result.psf is not None:
+        parts.append("PSF given")
+    parts.append(f"phase coverage {result.coverage:.0%}")
+    if (rings := result.ring_correlation) is not None:
+        parts.append(f"resolution x{rings.gain:.2f} at scale {result.scale:g}")
+    return "  ·  ".join(parts)
