@@ -2,6 +2,7 @@
 
 from torchsr.geometry.conventions import from_convention, to_convention
 from torchsr.geometry.distortion import RadialDistortion
+from torchsr.geometry.flow import Flow
 from torchsr.geometry.grid import (
     centering_matrix,
     jacobians,
@@ -31,6 +32,7 @@ __all__ = [
     "MOTION_MODELS",
     "Affine",
     "Euclidean",
+    "Flow",
     "Homography",
     "Motion",
     "MotionEquations",

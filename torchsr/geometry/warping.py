@@ -7,23 +7,29 @@ from torch import Tensor
 
 from torchsr._checks import as_frames, as_partial_transforms, working_dtype
 from torchsr.geometry.filtering import gaussian_blur
+from torchsr.geometry.flow import as_displacement, flow_sources
 from torchsr.geometry.grid import transform_grid
 from torchsr.geometry.splines import sample_spline, spline_coefficients
 
 
-def warp_frames(frames: Any, transforms: Any, *, order: int = 3, fill: float | None = None) -> Tensor:
+def warp_frames(frames: Any, transforms: Any, *, flow: Any = None, order: int = 3, fill: float | None = None) -> Tensor:
     """Every frame as the reference would have seen it, `(K, C, H, W)`; differentiable in both arguments.
 
     Args:
         frames: `(K, C, H, W)` or `(K, H, W)`, a list of frames, or a `Burst`. Missing (NaN) pixels stay missing.
         transforms: `(K, 3, 3)`, from each frame to the reference. A matrix that is all NaN gives a frame of NaN.
+        flow: `(K, 2, h, w)`, the displacement of `Flow`; by default that of `transforms`, if it is a result with one.
         order: Of the interpolating B-spline: 0, 1 or 3.
         fill: The value where a frame saw nothing, such as NaN; by default that of its nearest edge.
     """
     burst = as_frames(frames.read() if hasattr(frames, "read_mask") else frames)
     matrices, known = (part.to(burst.device) for part in as_partial_transforms(transforms, len(burst)))
     pixels, (height, width) = burst.to(working_dtype(burst.dtype)), burst.shape[2:]
-    x, y = transform_grid(torch.linalg.inv(matrices), (height, width), dtype=pixels.dtype)
+    flow = getattr(transforms, "flow", None) if flow is None else flow
+    if flow is None:
+        x, y = transform_grid(torch.linalg.inv(matrices), (height, width), dtype=pixels.dtype)
+    else:
+        x, y = flow_sources(matrices, as_displacement(flow, len(burst), "flow").to(pixels), (height, width)).unbind(-1)
     points = torch.stack([x.clamp(-0.5, width - 0.5), y.clamp(-0.5, height - 0.5)], -1)
 
     missing, lost = ~pixels.isfinite(), ~known[:, None, None, None]

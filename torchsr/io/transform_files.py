@@ -37,6 +37,8 @@ def save_transforms(path: str | os.PathLike[str], transforms: Any) -> None:
     """
     path = as_path(path)
     check_transforms_output(path)
+    if getattr(transforms, "flow", None) is not None:
+        raise ValueError(f"cannot write {path}: it cannot hold a flow; pass `.transforms` for the global part alone")
     matrices, known = (part.detach().cpu() for part in as_partial_transforms(transforms))
     if path.suffix.lower() == ".csv":
         matrices = matrices / matrices[:, 2:, 2:]

@@ -52,12 +52,20 @@ def assess(pyramid: Pyramid, frames: Tensor, targets: Tensor, transforms: Tensor
     return Assessment(agreement.where(plausible, 0), residual, matched)
 
 
-def _measure(level: Level, frames: Tensor, targets: Tensor, transforms: Tensor) -> Tensor:
+def assess_flow(pyramid: Pyramid, frames: Tensor, targets: Tensor, transforms: Tensor, flow: Tensor) -> Assessment:
+    """Like `assess`, but only clear agreement counts, since a flow can bend anything into a slight likeness."""
+    level = pyramid.levels[min(1, pyramid.coarsest(_SIDE))]
+    agreement, _, residual = _measure(level, frames, targets, transforms, flow)
+    return Assessment(agreement, residual, _classify(transforms, pyramid.shape)[0] & (agreement > _CLEAR_AGREEMENT))
+
+
+def _measure(level: Level, frames: Tensor, targets: Tensor, transforms: Tensor, flow: Tensor | None = None) -> Tensor:
     """Agreement, its significance in standard deviations, and residual, `(3, n)`."""
     transforms = level.from_frame(transforms)
     parts = []
     for part in level.chunks(len(frames)):
-        overlay = level.overlay(frames[part], targets[part], transforms[part])
+        field = None if flow is None else level.flow_from_frame(flow[part])
+        overlay = level.overlay(frames[part], targets[part], transforms[part], field)
         weights = overlay.weights
         own, other = slopes(overlay.frames), slopes(overlay.warped)
         products, *squares = (

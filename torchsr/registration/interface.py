@@ -1,7 +1,7 @@
 """`register`: check the arguments, run a method, choose the model, and judge the result."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -17,7 +17,8 @@ from torchsr._checks import (
 )
 from torchsr.geometry import MOTION_MODELS, rebase
 from torchsr.registration.alignment import Alignment, restrict, simplest_model, standard_error
-from torchsr.registration.assessment import assess
+from torchsr.registration.assessment import assess, assess_flow
+from torchsr.registration.local_motion import estimate_flow
 from torchsr.registration.methods import METHODS, choose_model
 from torchsr.registration.pyramid import Pyramid
 from torchsr.registration.stuck_pixels import mask_stuck_pixels
@@ -37,6 +38,10 @@ class Registration:
         reasons: For each frame, why it could not be aligned, or None.
         standard_error: `(K,)`, the expected error in pixels, as a root mean square over the frame, if the
             model is right. It is 0 for the reference, and NaN where the method gives none or did not converge.
+            With a flow, it is that of the global part.
+        flow: For motion "flow", the displacement `(K, 2, h, w)` that `geometry.Flow` takes with `transforms`; else
+            None. Resizing it bilinearly to the frames' size is right to 0.005 pixels.
+        pattern: `(C, H, W)` to subtract from every frame, if the scene drifts under a fixed pattern; else None.
     """
 
     transforms: Tensor
@@ -45,6 +50,8 @@ class Registration:
     residual: Tensor
     reasons: tuple[str | None, ...]
     standard_error: Tensor
+    flow: Tensor | None = None
+    pattern: Tensor | None = None
 
 
 def register(
@@ -63,7 +70,7 @@ def register(
         frames: `(K, C, H, W)` or `(K, H, W)` as a tensor or an array, a list of frames, or a `Burst`.
         motion: "translation", "euclidean", "similarity", "affine" or "homography"; or "auto" for the
             simplest of them that explains the whole burst. By default "affine", or "translation" for a
-            method that estimates only shifts.
+            method that estimates only shifts. "flow" adds smooth local motion to what "auto" finds.
         method: "lucas-kanade" descends from the best shift. "auto" does the same, then searches further
             for frames that fit badly, and so also finds large rotation and zoom. `METHODS` has the others,
             of which "correlation", "phase-plane" and "features" are baselines.
@@ -88,7 +95,8 @@ def register(
     with torch.no_grad(), torch.autocast(burst.device.type, enabled=False):
         pyramid = Pyramid(burst.detach(), mask_stuck_pixels(burst, reference, counts))
         if len(burst) == 1 or pyramid.flat.all() or min(pyramid.shape) < 3:
-            return _motionless(burst, chosen.models[0] if motion == "auto" else model.name, reference)
+            still = _motionless(burst, chosen.models[0] if motion == "auto" else model.name, reference)
+            return _add_flow(still, pyramid, reference, still.transforms) if motion == "flow" else still
         if pyramid.flat[reference]:
             raise ValueError(
                 f"the reference, frame {reference}, is blank: choose another, "
@@ -104,7 +112,7 @@ def register(
         transforms = _identities(burst)
         errors = _unknown_errors(burst, reference)
         if moved.any():
-            if motion == "auto":
+            if motion in ("auto", "flow"):
                 model = simplest_model(found, [MOTION_MODELS[name] for name in chosen.models], pyramid.shape)
             kept = restrict(found, model, pyramid.shape)
             transforms[moved] = kept / kept[:, 2:, 2:]
@@ -118,7 +126,32 @@ def register(
         None if good else "it is blank" if flat else faults[answered]
         for good, flat, answered in zip(converged.tolist(), pyramid.flat.tolist(), solved.tolist(), strict=True)
     )
-    return Registration(transforms, model.name, converged, residual, reasons, errors)
+    result = Registration(transforms, model.name, converged, residual, reasons, errors)
+    return _add_flow(result, pyramid, reference, tried) if motion == "flow" else result
+
+
+def _add_flow(found: Registration, pyramid: Pyramid, reference: int, tried: Tensor) -> Registration:
+    """`found` with the local motion that it leaves over; frames that failed get another chance from `tried`."""
+    index = torch.arange(len(tried), device=tried.device)
+    frames = index[~pyramid.flat & (index != reference)]
+    if not len(frames) or min(pyramid.shape) < 3:
+        return replace(found, motion="flow", flow=found.residual.new_zeros(len(index), 2, 1, 1))
+    starts = found.transforms.where(found.converged[:, None, None], tried / tried[:, 2:, 2:])[frames]
+    with torch.no_grad(), torch.autocast(tried.device.type, enabled=False):
+        local = estimate_flow(pyramid, frames, reference, starts)
+        verdict = assess_flow(pyramid, frames, torch.full_like(frames, reference), starts, local)
+    good = verdict.matched | found.converged[frames]
+    kept = frames[good]
+    converged = found.converged.index_fill(0, kept, True)
+    return replace(
+        found,
+        transforms=found.transforms.index_copy(0, kept, starts[good]),
+        motion="flow",
+        converged=converged,
+        residual=found.residual.index_copy(0, kept, verdict.residual[good].to(found.residual)),
+        reasons=tuple(None if ok else why for ok, why in zip(converged.tolist(), found.reasons, strict=True)),
+        flow=local.new_zeros(len(index), *local.shape[1:]).index_copy_(0, kept, local[good]).to(found.residual),
+    )
 
 
 def _identities(burst: Tensor) -> Tensor:

@@ -45,11 +45,11 @@ METHODS: dict[str, Method] = {
 
 
 def choose_model(method: str, motion: str | None) -> type[Motion]:
-    """The model to run a method with: for "auto" its richest, and for None affine if it can."""
+    """The model to run a method with: for "auto" and "flow" its richest, and for None affine if it can."""
     models = METHODS[method].models
     if motion is None:
         motion = Affine.name if Affine.name in models else models[-1]
-    if check_choice(motion, ("auto", *MOTION_MODELS), "motion") == "auto":
+    if check_choice(motion, ("auto", *MOTION_MODELS, "flow"), "motion") in ("auto", "flow"):
         motion = models[-1]
     if motion not in models:
         able = ", ".join(repr(name) for name, other in METHODS.items() if motion in other.models)

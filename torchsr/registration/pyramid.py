@@ -91,6 +91,10 @@ class Level:
         """The inverse of `from_frame`."""
         return self._grow @ transforms @ self._shrink
 
+    def flow_from_frame(self, flow: Tensor) -> Tensor:
+        """A displacement `(n, 2, h, w)` of frames at this level's pixels, and in their units."""
+        return F.interpolate(flow, self.shape, mode="bilinear", align_corners=False) * float(self._shrink[0, 0])
+
     def points_to_frame(self, points: Tensor) -> Tensor:
         """Points `(n, 2)` of this level's images in the frames' pixels."""
         return transform_points(self._grow[None], points)[0]
@@ -98,20 +102,22 @@ class Level:
     def chunks(self, count: int) -> Iterator[slice]:
         return chunks(count, self.shape[0] * self.shape[1], self.images.device)
 
-    def warp(self, targets: Tensor, transforms: Tensor) -> tuple[Tensor, Tensor]:
-        """The images of index `targets` and their trust, at `transforms` of this level's pixels."""
+    def warp(self, targets: Tensor, transforms: Tensor, flow: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The images of index `targets` and their trust, at `transforms` of this level's pixels plus `flow`."""
         matrices = (self._to_grid @ transforms).float()
         y, x = (torch.arange(side, dtype=torch.float32, device=targets.device) for side in self.shape)
         columns = matrices[:, :, 0, None, None] * x
         rows = matrices[:, :, 1, None, None] * y[:, None] + matrices[:, :, 2, None, None]
+        if flow is not None:
+            rows = rows + matrices[:, :, 0, None, None] * flow[:, :1] + matrices[:, :, 1, None, None] * flow[:, 1:]
         grid = (rows[:, :2] + columns[:, :2]).div_((rows[:, 2:] + columns[:, 2:]).clamp_min_(1e-6))
         sources = self._enlarged(targets).expand(len(targets), -1, -1, -1)
         sampled = F.grid_sample(sources, grid.permute(0, 2, 3, 1), padding_mode="border", align_corners=True)
         return sampled[:, 0], sampled[:, 1]
 
-    def overlay(self, frames: Tensor, targets: Tensor, transforms: Tensor) -> Overlay:
+    def overlay(self, frames: Tensor, targets: Tensor, transforms: Tensor, flow: Tensor | None = None) -> Overlay:
         """Lay the images of index `targets` over those of index `frames`, equal in gain and offset."""
-        warped, weights = self.warp(targets, transforms)
+        warped, weights = self.warp(targets, transforms, flow)
         weights = weights * self.trust.index_select(0, frames)
         total = weights.sum((1, 2), keepdim=True).clamp_min(1e-12)
 

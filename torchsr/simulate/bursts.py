@@ -42,6 +42,7 @@ def burst(
     noise: float = 0.0,
     psf: float = 0,
     transforms: Any = None,
+    flow: Any = None,
     fineness: float | None = None,
     seed: int = 0,
 ) -> SimulatedBurst:
@@ -56,6 +57,7 @@ def burst(
         noise: The standard deviation of white Gaussian noise, in the scene's units.
         psf: The sigma of Gaussian optics, in frame pixels.
         transforms: `(K, 3, 3)`, used in place of `count` and `motion`.
+        flow: `(K, 2, h, w)`, local motion on top of the transforms, such as that of `random_flow`.
         fineness: Scene pixels to the side of a frame pixel, as in `render`.
         seed: Sets the motion and the noise.
     """
@@ -68,7 +70,7 @@ def burst(
         transforms = random_motion(count, shape, motion, seed=seed)
     transforms = as_transforms(transforms).to(scene.device)
 
-    frames = render(scene, transforms, shape, psf=psf, fineness=fineness)
+    frames = render(scene, transforms, shape, flow=flow, psf=psf, fineness=fineness)
     if noise:
         # A stream of its own, so that the noise is independent of the motion.
         draws = np.random.default_rng([seed, 1]).normal(0, noise, frames.shape)

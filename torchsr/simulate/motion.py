@@ -11,6 +11,8 @@ from torchsr._checks import check_choice, check_shape
 from torchsr.geometry import MOTION_MODELS, centering_matrix
 from torchsr.simulate._arguments import check_amount, check_whole
 
+_WAVES = 24
+
 
 def random_motion(
     count: int,
@@ -62,3 +64,30 @@ def random_motion(
     transforms = centering.inverse() @ similarity.view(-1, 3, 3) @ distortion.view(-1, 3, 3) @ centering
     transforms[0] = torch.eye(3, device="cpu")
     return transforms / transforms[:, 2:, 2:]
+
+
+def random_flow(
+    count: int, frame_shape: Sequence[int], *, amplitude: float = 1.0, wavelength: float = 32.0, seed: int = 0
+) -> Tensor:
+    """Smooth local motion for `geometry.Flow`: `(count, 2, H, W)` float32 on the CPU, zero for the first frame.
+
+    Each component is a sum of plane waves in random directions. A longer burst begins with the shorter one.
+
+    Args:
+        count: The number of frames.
+        frame_shape: `(H, W)`.
+        amplitude: The expected root mean square length of the displacement, in frame pixels.
+        wavelength: The shortest wave, in frame pixels; the longest is four times that.
+        seed: The same seed gives the same motion.
+    """
+    count, (height, width) = check_whole(count, "count"), check_shape(frame_shape, "frame_shape")
+    if check_amount(wavelength, "wavelength") < 2:
+        raise ValueError(f"wavelength must be at least 2 frame pixels, not {wavelength}")
+    random = np.random.default_rng([check_whole(seed, "seed", least=0), 2])
+    octaves, direction, phase = torch.from_numpy(random.random((count, 2, 1, _WAVES, 3))).unbind(-1)
+    rate, angle = 2 * math.pi / (wavelength * 4**octaves), 2 * math.pi * direction
+    down = torch.arange(height, device="cpu")[:, None] * rate * angle.sin() + 2 * math.pi * phase
+    across = torch.arange(width, device="cpu")[:, None] * rate * angle.cos()
+    flow = (down.cos() @ across.cos().mT - down.sin() @ across.sin().mT).float()
+    flow[0] = 0
+    return flow * (check_amount(amplitude, "amplitude") / math.sqrt(_WAVES))

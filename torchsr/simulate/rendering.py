@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsr._checks import as_transforms, check_shape, working_dtype
 from torchsr.geometry import resize_matrix, shift_matrices, transform_grid, transform_points
+from torchsr.geometry.flow import as_displacement, resize_displacement
 from torchsr.simulate._arguments import as_scene, check_amount
 
 _SAMPLES_PER_SCENE_PIXEL = 2
@@ -23,7 +24,13 @@ _PSF_REACH = 4  # sigmas
 
 
 def render(
-    scene: Any, transforms: Any, frame_shape: Sequence[int], *, psf: float = 0, fineness: float | None = None
+    scene: Any,
+    transforms: Any,
+    frame_shape: Sequence[int],
+    *,
+    flow: Any = None,
+    psf: float = 0,
+    fineness: float | None = None,
 ) -> Tensor:
     """What a camera without noise sees of `scene`: frames `(K, C, H, W)`.
 
@@ -35,6 +42,7 @@ def render(
         scene: `(C, h, w)` or `(h, w)`, several times finer than a frame.
         transforms: `(K, 3, 3)`, from a pixel of each frame to a pixel of the reference frame.
         frame_shape: `(H, W)`.
+        flow: `(K, 2, h, w)`, local motion as in `geometry.Flow`, which is added to `q` before the transform.
         psf: The sigma of Gaussian optics, in frame pixels.
         fineness: Scene pixels to the side of a reference pixel. By default the frame just fits the scene.
     """
@@ -42,7 +50,10 @@ def render(
     shape = check_shape(frame_shape, "frame_shape")
     psf = check_amount(psf, "psf")
     to_scene = place_frame(scene, shape, fineness) @ as_transforms(transforms).to(scene.device)
-    return torch.stack([integrate(scene, matrix, shape, psf) for matrix in to_scene])
+    if flow is None:
+        return torch.stack([integrate(scene, matrix, shape, psf) for matrix in to_scene])
+    fields = resize_displacement(as_displacement(flow, len(to_scene), "flow").to(scene.device), shape)
+    return torch.stack([integrate(scene, m, shape, psf, field) for m, field in zip(to_scene, fields, strict=True)])
 
 
 def place_frame(scene: Tensor, frame_shape: Sequence[int], fineness: float | None) -> Tensor:
@@ -60,8 +71,8 @@ def place_frame(scene: Tensor, frame_shape: Sequence[int], fineness: float | Non
     return torch.tensor(rows, dtype=torch.float64, device=scene.device)
 
 
-def integrate(scene: Tensor, to_scene: Tensor, shape: Sequence[int], psf: float) -> Tensor:
-    """One view `(C, H, W)` by the midpoint rule; `to_scene` `(3, 3)` maps its pixels to the scene's."""
+def integrate(scene: Tensor, to_scene: Tensor, shape: Sequence[int], psf: float, flow: Tensor | None = None) -> Tensor:
+    """One view `(C, H, W)` by the midpoint rule; `to_scene` `(3, 3)` maps its pixels, plus `flow`, to the scene's."""
     source = scene.to(working_dtype(scene.dtype))[None]
     samples = _samples_per_side(to_scene, shape)
     margin = math.ceil(_PSF_REACH * psf * samples)
@@ -71,7 +82,8 @@ def integrate(scene: Tensor, to_scene: Tensor, shape: Sequence[int], psf: float)
     to_range = shift_matrices(to_scene.new_full((2,), -0.5)) @ resize_matrix(
         scene.shape[1:], (2, 2), device=scene.device
     )
-    from_samples = to_range @ to_scene @ resize_matrix((samples, samples), (1, 1), device=scene.device)
+    to_pixels = resize_matrix((samples, samples), (1, 1), device=scene.device)
+    from_samples = to_range @ to_scene @ to_pixels if flow is None else to_pixels
 
     def pool(values: Tensor, dim: int) -> Tensor:
         return (values.unfold(dim, len(weights), samples) * weights).sum(-1)
@@ -81,6 +93,10 @@ def integrate(scene: Tensor, to_scene: Tensor, shape: Sequence[int], psf: float)
     for top in range(0, height, rows):
         band = from_samples @ shift_matrices(to_scene.new_tensor([[-margin, top - margin]]))
         grid = torch.stack(transform_grid(band, (min(rows, height - top), width), dtype=source.dtype), -1)
+        if flow is not None:
+            places = (2 * grid + 1) / grid.new_tensor([shape[1], shape[0]]) - 1
+            moves = F.grid_sample(flow[None].to(grid), places, padding_mode="border", align_corners=False)
+            grid = transform_points((to_range @ to_scene)[None], (grid + moves.permute(0, 2, 3, 1))[0])
         bands.append(pool(F.grid_sample(source, grid, padding_mode="reflection", align_corners=False)[0], 2))
     return pool(torch.cat(bands, 1), 1).to(scene.dtype)
 
