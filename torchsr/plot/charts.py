@@ -115,7 +115,7 @@ def _left_out(result: Diagnosed) -> list[tuple[str, list[int]]]:
     if len(groups) > _MOST_REASONS:
         rest = sorted(number for _, members in groups[_MOST_REASONS - 1 :] for number in members)
         groups[_MOST_REASONS - 1 :] = [("other reasons, in result.reasons", rest)]
-    return [(f"{_naming(members, result.names)}: {legible(reason, 64)}", members) for reason, members in groups]
+    return [(f"{_naming(members, result.names)}: {legible(reason, 96)}", members) for reason, members in groups]
 
 
 def _naming(numbers: list[int], names: tuple[str, ...] | None) -> str:
