@@ -13,9 +13,9 @@ _TURNS = 36
 _ZOOMS = tuple(1.2**power for power in range(-4, 5))
 
 
-def find_shifts(pyramid: Pyramid, frames: Tensor, targets: Tensor) -> Tensor:
-    """The shifts `(n, 3, 3)`, up to half a side, that best lay these frames on their targets."""
-    level = pyramid.levels[pyramid.coarsest(_SIDE)]
+def find_shifts(pyramid: Pyramid, frames: Tensor, targets: Tensor, *, side: int = _SIDE) -> Tensor:
+    """The shifts `(n, 3, 3)`, up to half a side, that best lay these frames on their targets, seen `side` pixels wide."""
+    level = pyramid.levels[pyramid.coarsest(side)]
     shifts = [
         _peaks(*(_spectra(level.images[i], level.trust[i]) for i in (frames[part], targets[part])))[0]
         for part in level.chunks(len(frames))

@@ -17,7 +17,8 @@ from torchsr._checks import (
 )
 from torchsr.geometry import MOTION_MODELS, rebase
 from torchsr.registration.alignment import Alignment, restrict, simplest_model, standard_error
-from torchsr.registration.assessment import assess, assess_flow
+from torchsr.registration.assessment import Assessment, assess, assess_flow
+from torchsr.registration.fixed_pattern import find_drift, separate_pattern
 from torchsr.registration.local_motion import estimate_flow
 from torchsr.registration.methods import METHODS, choose_model
 from torchsr.registration.pyramid import Pyramid
@@ -93,7 +94,8 @@ def register(
     if start is not None:
         start = rebase(as_partial_transforms(start, len(burst), "start")[0].detach().to(burst.device), reference)
     with torch.no_grad(), torch.autocast(burst.device.type, enabled=False):
-        pyramid = Pyramid(burst.detach(), mask_stuck_pixels(burst, reference, counts))
+        counts = mask_stuck_pixels(burst, reference, counts)
+        pyramid = Pyramid(burst.detach(), counts)
         if len(burst) == 1 or pyramid.flat.all() or min(pyramid.shape) < 3:
             still = _motionless(burst, chosen.models[0] if motion == "auto" else model.name, reference)
             return _add_flow(still, pyramid, reference, still.transforms) if motion == "flow" else still
@@ -102,11 +104,23 @@ def register(
                 f"the reference, frame {reference}, is blank: choose another, "
                 f"such as reference={int(pyramid.flat.int().argmin())}"
             )
-        alignment = chosen.function(pyramid, reference, model, start, **options)
         index = torch.arange(len(burst), device=burst.device)
-        solved = alignment.transforms.isfinite().flatten(1).all(1)
-        tried = alignment.transforms.where(solved[:, None, None], _identities(burst))
-        verdict = alignment.assessment or assess(pyramid, index, torch.full_like(index, reference), tried)
+
+        def align(pyramid: Pyramid, start: Tensor | None) -> tuple[Alignment, Tensor, Tensor, Assessment]:
+            alignment = chosen.function(pyramid, reference, model, start, **options)
+            solved = alignment.transforms.isfinite().flatten(1).all(1)
+            tried = alignment.transforms.where(solved[:, None, None], _identities(burst))
+            verdict = alignment.assessment or assess(pyramid, index, torch.full_like(index, reference), tried)
+            return alignment, solved, tried, verdict
+
+        alignment, solved, tried, verdict = align(pyramid, start)
+        pattern = None
+        if method == "auto" and (drift := find_drift(burst, counts, reference, tried, verdict)) is not None:
+            for _ in range(2):
+                pattern = separate_pattern(burst, counts, drift)
+                pyramid = Pyramid(burst - pattern, counts)
+                alignment, solved, tried, verdict = align(pyramid, drift)
+                drift = tried.where(verdict.matched[:, None, None], drift)
         moved = solved & verdict.matched & (index != reference)
         found = Alignment(alignment.transforms[moved], alignment.precision[moved])
         transforms = _identities(burst)
@@ -126,7 +140,7 @@ def register(
         None if good else "it is blank" if flat else faults[answered]
         for good, flat, answered in zip(converged.tolist(), pyramid.flat.tolist(), solved.tolist(), strict=True)
     )
-    result = Registration(transforms, model.name, converged, residual, reasons, errors)
+    result = Registration(transforms, model.name, converged, residual, reasons, errors, pattern=pattern)
     return _add_flow(result, pyramid, reference, tried) if motion == "flow" else result
 
 
