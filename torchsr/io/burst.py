@@ -26,7 +26,8 @@ class Burst:
 
     Attributes:
         paths: The input files. A slice keeps them all, so that none can be overwritten.
-        skipped: Files in the folder or glob that were left out: earlier output, or videos beside images.
+        skipped: Files in the folder or glob that were left out: earlier output, videos and arrays beside images,
+            or developed copies of raw files.
     """
 
     _headers: tuple[Header, ...]

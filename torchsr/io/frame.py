@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchsr.io.color import Camera
+from torchsr.io.raster import Raster
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,10 @@ class Format:
     inspect: Callable[[Path, Request], list[Header]]
     decode: Callable[[Sequence[Header]], Iterator[Pixels]]  # frames of one file, in the order given
     signatures: tuple[bytes, ...] = ()  # first bytes that overrule a wrong suffix
-    encode: Callable[[Path, np.ndarray, bytes | None, str], None] | None = None  # (H, W, C), profile, tag
+    encode: Callable[[Path, Raster], None] | None = None
     sample_types: tuple[str, ...] = ()  # what `encode` takes, shallowest first within each kind
     channels: tuple[int, ...] | None = None  # what `encode` takes; None for any number
+    require: Callable[[Path], Any] | None = None  # raises ImportError if `encode` lacks its library
 
 
 def import_extra(module: str, extra: str, path: Path) -> Any:

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from torchsr.io.formats import BY_SUFFIX
+from torchsr.io.formats import BY_SUFFIX, suffix_of
 
 
 def as_path(path: Any, name: str = "path") -> Path:
@@ -50,7 +50,7 @@ def _matches(pattern: Path) -> list[Path]:
 
 def _is_frame_file(path: Path) -> bool:
     # A broken link counts, so that it is reported instead of silently shortening the burst.
-    known = path.suffix.lower() in BY_SUFFIX and not path.name.startswith(".")
+    known = suffix_of(path) in BY_SUFFIX and not path.name.startswith(".")
     return known and (path.is_file() or not path.exists())
 
 

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchsr._limits import check_size
 from torchsr.io.burst import Burst
-from torchsr.io.formats import identify, video
-from torchsr.io.frame import Header, Request, blaming
+from torchsr.io.formats import identify, npy, raw, video
+from torchsr.io.frame import Format, Header, Request, blaming
 from torchsr.io.listing import as_path, list_files
-from torchsr.io.tagging import earlier_output
+from torchsr.io.tagging import DERIVED, RESULT, earlier_output
 
 PathLike = str | os.PathLike[str]
 
@@ -27,7 +27,8 @@ def open_burst(
             read in natural order, without hidden files, other kinds of file, or earlier results.
         frames: The frames to keep, such as `slice(100, 130)`; all by default.
         frame_axes: For a TIFF stack, the letters of the axes that count frames, such as `"T"` or `"TZ"`, or
-            `"none"`; its other axes become channels. Needed only where an error asks for it.
+            `"none"`; its other axes become channels. Axes of NumPy and FITS arrays go by position: `"0"`.
+            Needed only where an error asks for it.
 
     Raises:
         FileNotFoundError: A file is missing, or a folder or glob has no images.
@@ -85,9 +86,17 @@ def _inspect(file: Path, request: Request) -> list[Header]:
 
 def _search(files: list[Path], request: Request) -> dict[Path, list[Header]]:
     """The frames among the files of a folder or a glob."""
-    videos = [file for file in files if file.suffix.lower() in video.FORMAT.suffixes]
-    stills = {file: _inspect(file, request) for file in files if file not in videos}
-    outputs = earlier_output(stills, beside_video=bool(videos))
+    videos, raws = _of_format(files, video.FORMAT), _of_format(files, raw.FORMAT)
+    arrays = _of_format(files, npy.FORMAT, npy.ARCHIVE)
+    stems = {file.with_suffix("") for file in raws}
+    twins = {file for file in files if file.with_suffix("") in stems} - set(raws)  # a camera's JPEG of each raw
+    others = {*videos, *arrays, *twins}
+    stills = {file: _inspect(file, request) for file in files if file not in others}
+    # Beside a recording, arrays hold such things as its shifts.
+    marks = [headers[0].software for headers in stills.values() if headers[0].software != RESULT]
+    if arrays and not videos and marks in ([], [DERIVED]):
+        stills = {file: _inspect(file, request) for file in arrays}
+    outputs = set(earlier_output(stills, beside_video=bool(videos)))
     stills = {file: headers for file, headers in stills.items() if file not in outputs}
     # Phones leave a clip beside each photograph.
     if not videos or sum(map(len, stills.values())) > 1:
@@ -96,6 +105,10 @@ def _search(files: list[Path], request: Request) -> dict[Path, list[Header]]:
         first, second, *_ = *videos, *stills
         raise ValueError(f"{first} and {second} are separate recordings: name the one to read")
     return {videos[0]: _inspect(videos[0], request)}
+
+
+def _of_format(files: list[Path], *formats: Format) -> list[Path]:
+    return [file for file in files if any(file.suffix.lower() in each.suffixes for each in formats)]
 
 
 def _check_sizes(headers: list[Header]) -> None:

@@ -1,7 +1,6 @@
 """Saving an image."""
 
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsr._checks import as_float, as_tensor, working_dtype
+from torchsr._checks import as_tensor, working_dtype
 from torchsr.io import tagging
 from torchsr.io.atomic import atomic_write, check_not_input, check_writable
 from torchsr.io.burst import Burst
-from torchsr.io.formats import BY_SUFFIX
+from torchsr.io.formats import BY_SUFFIX, suffix_of
 from torchsr.io.frame import Format
+from torchsr.io.levels import choose_levels
 from torchsr.io.listing import as_path
+from torchsr.io.raster import Placement, Raster
 from torchsr.io.reading import PathLike
 
 _BY_DEPTH = {8: "uint8", 16: "uint16", 32: "float32", 64: "float64"}
@@ -37,12 +38,15 @@ def check_output(
     Raises:
         ValueError: `path` is an input, or its format cannot be written or cannot hold the image.
         OSError: Its folder is missing or not writable.
+        ImportError: Its format needs an extra that is not installed.
     """
     path = as_path(path)
     files = inputs.paths if isinstance(inputs, Burst) else inputs
     check_not_input(path, map(as_path, [files] if isinstance(files, str | os.PathLike) else files))
     check_writable(path)
     file_format = _writable_format(path)
+    if file_format.require:
+        file_format.require(path)
     if isinstance(inputs, Burst):
         _check_channels(path, file_format, inputs.shape[1])
     if bit_depth is not None:
@@ -59,17 +63,20 @@ def write_image(
     bit_depth: int | None = None,
     region: Sequence[float] | None = None,
 ) -> None:
-    """Saves an image as PNG, TIFF or JPEG, by its suffix, completely or not at all.
+    """Saves an image as PNG, TIFF, JPEG, FITS or NumPy, by its suffix, completely or not at all.
 
-    Integer files hold 0..1, rounded and clipped. Float TIFF holds any value unchanged.
+    Integer files hold 0..1, rounded and clipped. If `like` has other units, they are stretched to fit, with a
+    warning. Float TIFF, FITS and NumPy files hold any value unchanged.
 
     Args:
         path: The file to write. Its folder must exist.
         image: `(C, H, W)` or `(H, W)`, a tensor on any device or an array. No channel is taken for alpha.
         like: The burst that the image was made from. Its bit depth and color profile are kept as far as
-            the format allows, and its files are never overwritten.
+            the format allows, and its files are never overwritten. FITS output gets its first frame's header.
         bit_depth: 8 or 16 for integers, 32 or 64 for floats. By default that of `like`, or else as much
             of the image's own as the format holds: a float image makes a 16-bit PNG or a float TIFF.
+        region: The `(left, top, width, height)` that the image covers, in pixels of `like`'s frames; all by default.
+            It places the world coordinates of a FITS file.
     """
     if not isinstance(like, Burst | None):
         raise TypeError(f"like must be a burst from open_burst, not {type(like).__name__}")
@@ -77,9 +84,11 @@ def write_image(
     check_output(path, like.paths if like else (), bit_depth=bit_depth)
     file_format, image = _writable_format(path), _as_image(image)
     _check_channels(path, file_format, len(image))
-    own = torch.empty(0, dtype=image.dtype, device="cpu").numpy().dtype
+    own_type = working_dtype(image.dtype) if image.is_floating_point() else image.dtype
+    own = torch.empty(0, dtype=own_type, device="cpu").numpy().dtype
     wanted = np.dtype(_BY_DEPTH[bit_depth]) if bit_depth else like.stored_dtype if like else own
-    samples = _samples(as_float(image, "image"), _nearest_type(wanted, file_format), path)
+    dtype, placement = _nearest_type(wanted, file_format), _placement(like, region)
+    levels = (0.0, 1.0) if dtype.kind == "f" else choose_levels(image, dtype, path, like)
 
     profile, tag = None, tagging.IMAGE
     if like is not None:
@@ -88,14 +97,23 @@ def write_image(
             profile = like.profile
     assert file_format.encode is not None
     with atomic_write(path) as temporary:
-        file_format.encode(temporary, samples, profile, tag)
+        file_format.encode(temporary, Raster(image, dtype, tag, profile, placement, levels))
+
+
+def _placement(like: Burst | None, region: Sequence[float] | None) -> Placement | None:
+    if region is not None and (np.shape(region) != (4,) or not np.isfinite(region).all() or min(region[2:]) <= 0):
+        raise ValueError(f"region must be (left, top, width, height) with a positive size, not {region!r}")
+    if like is None or (cards := like._headers[0].cards) is None:
+        return None
+    left, top, width, height = map(float, (0, 0, *like._window[2:]) if region is None else region)
+    return Placement(cards, like.names[0], (like._window[0] + left, like._window[1] + top, width, height))
 
 
 def _writable_format(path: Path) -> Format:
     writable = {suffix: each for suffix, each in BY_SUFFIX.items() if each.encode}
-    if path.suffix.lower() not in writable:
+    if suffix_of(path) not in writable:
         raise ValueError(f"cannot write {path}: its name must end in one of {', '.join(writable)}")
-    return writable[path.suffix.lower()]
+    return writable[suffix_of(path)]
 
 
 def _check_channels(path: Path, file_format: Format, channels: int) -> None:
@@ -112,8 +130,6 @@ def _as_image(image: Any) -> Tensor:
         raise ValueError(f"image must have shape (C, H, W) or (H, W), not {shape}")
     if values.ndim == 3 and shape[-1] <= 4 < min(shape[-3:-1]):
         raise ValueError(f"image of shape {shape} seems to have channels last: move them first, to (C, H, W)")
-    if values.is_floating_point():
-        values = values.to(working_dtype(values.dtype))
     return values if values.ndim == 3 else values[None]
 
 
@@ -122,24 +138,3 @@ def _nearest_type(wanted: np.dtype, file_format: Format) -> np.dtype:
     types = [np.dtype(name) for name in file_format.sample_types]
     alike = [each for each in types if each.kind == wanted.kind] or types
     return next((each for each in alike if each.itemsize >= wanted.itemsize), alike[-1])
-
-
-def _samples(image: Tensor, dtype: np.dtype, path: Path) -> np.ndarray:
-    """`(H, W, C)` in the file's type."""
-    samples = np.empty((*image.shape[1:], len(image)), dtype)
-    if dtype.kind == "f":
-        samples[:] = image.numpy().transpose(1, 2, 0)
-        return samples
-    limits, lost, missing = np.iinfo(dtype), 0, 0
-    for channel, plane in enumerate(image.numpy()):  # one at a time, to bound memory
-        scaled = np.multiply(plane, limits.max, dtype=np.float64 if dtype.itemsize > 2 else None)
-        # Overshoot at edges is normal. Half the range beyond it means other units.
-        missing += np.count_nonzero(np.isnan(scaled))
-        near = (scaled >= limits.min - limits.max / 2) & (scaled <= 1.5 * limits.max)
-        lost += near.size - np.count_nonzero(near)
-        np.nan_to_num(scaled, copy=False).clip(limits.min, limits.max, out=scaled)
-        samples[..., channel] = np.rint(scaled, out=scaled)
-    if missing or lost > samples.size / 100:
-        what = f"{missing} values are NaN" if missing else f"{lost} values are far outside 0..1"
-        warnings.warn(f"{what} and were clipped in {path}: a float .tif keeps them", stacklevel=3)
-    return samples

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from torchsr.io.formats import jpeg, pillow, png, raw, tiff, video
+from torchsr.io.formats import fits, jpeg, npy, pillow, png, raw, tiff, video
 from torchsr.io.frame import Format
 
 FORMATS = (
@@ -11,9 +11,18 @@ FORMATS = (
     tiff.FORMAT,
     pillow.FORMAT,
     raw.FORMAT,
+    fits.FORMAT,
+    fits.TILE_COMPRESSED,
+    npy.FORMAT,
+    npy.ARCHIVE,
     video.FORMAT,
 )
 BY_SUFFIX = {suffix: each for each in FORMATS for suffix in each.suffixes}
+
+
+def suffix_of(path: Path) -> str:
+    """In lower case, and with the one before it for a gzipped file."""
+    return "".join(path.suffixes[-2:] if path.suffix.lower() == ".gz" else [path.suffix]).lower()
 
 
 def identify(path: Path) -> Format:
@@ -22,7 +31,7 @@ def identify(path: Path) -> Format:
         start = file.read(16)
     if not start:
         raise ValueError("the file is empty")
-    named = BY_SUFFIX.get(path.suffix.lower())
+    named = BY_SUFFIX.get(suffix_of(path))
     # An unknown suffix is not overruled: camera raw files begin like TIFF, with a thumbnail.
     if not path.suffix or (named and named.signatures):
         named = next((each for each in FORMATS if start.startswith(each.signatures)), named)

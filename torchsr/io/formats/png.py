@@ -1,4 +1,4 @@
-"""PNG, through imagecodecs: Pillow would reduce 16-bit color to 8 bits."""
+"""PNG, read through imagecodecs: Pillow would reduce 16-bit color to 8 bits."""
 
 import struct
 import zlib
@@ -9,9 +9,10 @@ import numpy as np
 
 from torchsr.io.formats import pillow
 from torchsr.io.frame import Format, Header, Pixels, Request, muted, split_alpha
+from torchsr.io.raster import Raster
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
-_END_OF_IHDR = 33
+_UP = 2  # the filter that stores each byte less the one above it
 _PALETTE, _COLOR, _ALPHA = 1, 2, 4  # bits of the color type
 _SOFTWARE = b"Software\0"
 _LARGEST_PROFILE = 1 << 26
@@ -48,16 +49,25 @@ def decode(headers: Sequence[Header]) -> Iterator[Pixels]:
         yield split_alpha(samples)
 
 
-def encode(path: Path, samples: np.ndarray, profile: bytes | None, software: str) -> None:
-    import imagecodecs
-
-    encoded = imagecodecs.png_encode(samples, level=3)
-    metadata = _chunk(b"tEXt", _SOFTWARE + software.encode("latin-1"))
-    if profile:
-        metadata += _chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(profile))
-    view = memoryview(encoded)
+def encode(path: Path, raster: Raster) -> None:
+    """Strip by strip, since the libraries take only a whole image."""
+    height, width, channels = raster.shape
+    layout = struct.pack(">IIBB3x", width, height, 8 * raster.dtype.itemsize, _COLOR * (channels == 3))
+    compressor = zlib.compressobj(3, strategy=zlib.Z_RLE)
+    above = np.zeros(width * channels * raster.dtype.itemsize, np.uint8)
     with path.open("wb") as file:
-        file.writelines((view[:_END_OF_IHDR], metadata, view[_END_OF_IHDR:]))
+        file.write(
+            _SIGNATURE + _chunk(b"IHDR", layout) + _chunk(b"tEXt", _SOFTWARE + raster.software.encode("latin-1"))
+        )
+        if raster.profile:
+            file.write(_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(raster.profile)))
+        for strip in raster.strips():
+            rows = strip.astype(strip.dtype.newbyteorder(">")).reshape(len(strip), -1).view(np.uint8)
+            filtered = np.insert(np.diff(rows, axis=0, prepend=above[None]), 0, _UP, axis=1)
+            above = rows[-1]
+            if data := compressor.compress(filtered.tobytes()):
+                file.write(_chunk(b"IDAT", data))
+        file.write(_chunk(b"IDAT", compressor.flush()) + _chunk(b"IEND", b""))
 
 
 def _metadata(path: Path) -> dict[bytes, bytes]:

@@ -9,10 +9,12 @@ import numpy as np
 
 from torchsr.io.formats.tiff_stack import Planes, find_frames
 from torchsr.io.frame import Format, Header, Pixels, Request, muted, white_level
+from torchsr.io.raster import Raster
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
 _PREMULTIPLIED_ALPHA, _ALPHA = 1, 2
 _JPEG = (6, 7)
+_LARGEST_CLASSIC = 2**32 - 2**27  # bytes of samples, leaving room for a profile
 
 
 def inspect(path: Path, request: Request) -> list[Header]:
@@ -38,18 +40,21 @@ def decode(headers: Sequence[Header]) -> Iterator[Pixels]:
                 yield Pixels(np.concatenate([part.color for part in parts], 2), parts[0].white, alpha)
 
 
-def encode(path: Path, samples: np.ndarray, profile: bytes | None, software: str) -> None:
+def encode(path: Path, raster: Raster) -> None:
     import tifffile
 
-    channels = samples.shape[2]
+    channels = raster.shape[2]
     tifffile.imwrite(
         path,
-        samples[..., 0] if channels == 1 else samples,
+        (strip.tobytes() for strip in raster.strips()),
+        shape=raster.shape[:2] if channels == 1 else raster.shape,
+        dtype=raster.dtype,
+        bigtiff=raster.image.numel() * raster.dtype.itemsize > _LARGEST_CLASSIC,
         photometric="rgb" if channels == 3 else "minisblack",
         planarconfig=None if channels == 1 else "contig",
         extrasamples=None if channels in (1, 3) else [0] * (channels - 1),  # none of them is alpha
-        iccprofile=profile,
-        software=software,
+        iccprofile=raster.profile,
+        software=raster.software,
         metadata=None,
     )
 

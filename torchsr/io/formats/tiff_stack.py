@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchsr._limits import check_size
 from torchsr.io.frame import Request
 
 
@@ -36,6 +37,7 @@ def _is_picture(page: Any) -> bool:
 
 def _split(series: Any, request: Request) -> list[Planes]:
     page = series.keyframe
+    check_size(series.size // max(1, page.size), page.samplesperpixel, page.imagelength, page.imagewidth)
     if series.is_truncated:  # very large stacks describe their first page alone
         pages = page.index + np.arange(series.size // page.size)
     else:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchsr._limits import check_size
 from torchsr.io.formats.video_color import bit_depth, has_alpha, is_gray, to_pixels
 from torchsr.io.frame import Format, Header, Pixels, Request
 
@@ -32,6 +33,7 @@ _ORIENTATIONS = {
 
 def inspect(path: Path, request: Request) -> list[Header]:
     with _open(path) as stream:
+        check_size(stream.frames, 3, stream.codec_context.height, stream.codec_context.width)
         times = _frame_times(stream)
     with _open(path) as stream:
         first = next(stream.container.decode(stream), None)
