@@ -119,12 +119,6 @@ def test_an_image_of_several_strips_is_whole(tmp_path, suffix):
 @pytest.mark.filterwarnings("ignore:.*also holds")
 def test_every_sample_file_reads(shared):
     files = [file for file in (shared / "formats").glob("*/*") if file.suffix != ".txt"]
-    refused = {}
-    for file in files:
-        try:
-            assert open_burst(file, frame_axes="TZ" if "4D" in file.name else None)[-1].isfinite().all()
-        except ValueError as error:
-            refused[file.name] = str(error)
     assert len(files) > 80
-    assert all("one size" in message for message in refused.values())
-    assert set(refused) <= {"shapes_multi_color.tif", "shapes_multi_size.tif"}
+    for file in files:
+        assert read_frames(file, frame_axes="TZ" if "4D" in file.name else None).isfinite().all()
