@@ -146,3 +146,9 @@ def test_a_still_burst_with_a_passing_object_has_no_pattern(shift, name):
     found = torchsr.register(frames, "translation")
     assert found.pattern is None
     assert (found.transforms - transforms).abs().max() < 0.2
+
+
+def test_a_shadow_is_not_local_motion():
+    made = simulate.burst(photo("astronaut"), 6, SHAPE, noise=0.005, fineness=3)
+    made.frames[1:] += 0.1 * torch.cos(torch.arange(SHAPE[1]) / 20 + torch.arange(5).view(5, 1, 1, 1))
+    assert errors(torchsr.register(made.frames, "flow"), made, torch.zeros(6, 2, 1, 1)).mean() < 0.1

@@ -14,7 +14,7 @@ _ZOOMS = tuple(1.2**power for power in range(-4, 5))
 
 
 def find_shifts(pyramid: Pyramid, frames: Tensor, targets: Tensor, *, side: int = _SIDE) -> Tensor:
-    """The shifts `(n, 3, 3)`, up to half a side, that best lay these frames on their targets, seen `side` pixels wide."""
+    """The shifts `(n, 3, 3)`, up to half a side, that best lay these frames on their targets, seen at `side` pixels."""
     level = pyramid.levels[pyramid.coarsest(side)]
     shifts = [
         _peaks(*(_spectra(level.images[i], level.trust[i]) for i in (frames[part], targets[part])))[0]

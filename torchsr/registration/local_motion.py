@@ -27,6 +27,7 @@ _STEPS, _SOLVER_STEPS = 5, 16
 _CORRELATED_PIXELS = 9.0
 # A closed band reopens on each level, to this ratio of prior variance to that of a measurement.
 _REOPENING = 0.5
+_LIGHT_CELLS = 2.5
 _RESIZING_ERROR = 0.004
 
 
@@ -90,15 +91,19 @@ def _linearize(overlay: Overlay, cell: int) -> Tensor:
     """Each cell's Hessian (xx, xy, yy) and gradient (x, y) over its noise's variance, `(n, 5, h, w)`."""
     residual = overlay.frames - overlay.warped
     x, y = slopes(overlay.frames.add_(overlay.warped).div_(4))
-    rough_x, rough_y = slopes(residual / 4)
     weights = overlay.weights
 
     def pool(values: Tensor) -> Tensor:
         return F.avg_pool2d(values[:, None], cell, ceil_mode=True, divisor_override=1)
 
+    # A shadow that comes or goes is not motion.
+    area = pool(weights)
+    light, support = gaussian_blur(torch.cat([pool(residual * weights), area], 1), _LIGHT_CELLS).split(1, 1)
+    residual -= F.interpolate(light / support.clamp_min(1e-3), residual.shape[1:], mode="bilinear")[:, 0]
+    rough_x, rough_y = slopes(residual / 4)
     pairs = ((x, x), (x, y), (y, y), (x, residual), (y, residual), (residual, residual))
     xx, xy, yy, pull_x, pull_y, energy = (pool((a * b).mul_(weights)) for a, b in pairs)
-    area, rough = pool(weights), pool(rough_x.square_().addcmul_(rough_y, rough_y).mul_(weights))
+    rough = pool(rough_x.square_().addcmul_(rough_y, rough_y).mul_(weights))
     # Aliasing and occlusion are local, so each cell is weighed by the residual around it.
     typical = (energy / area).where(area > 1, torch.nan).flatten(1).nanmedian(1).values.nan_to_num(1)
     near = gaussian_blur(torch.cat([energy, area, rough, xx + yy], 1), 0.8).split(1, 1)

@@ -101,7 +101,9 @@ def track_region(
 class _Tracker:
     """Views of a rectangle of `shape`: gray `(h, w)`, and NaN where nothing is known."""
 
-    def __init__(self, burst: Tensor, mask: Tensor | None, reference: int, home: Tensor, shape: tuple[int, int]):
+    def __init__(
+        self, burst: Tensor, mask: Tensor | None, reference: int, home: Tensor, shape: tuple[int, int]
+    ) -> None:
         self.burst, self.mask, self.home, self.shape = burst, mask, home, shape
         self.template = self.view(reference, home)
         if _pyramid([self.template]).flat[0]:
