@@ -23,7 +23,9 @@ _LEAST_POWER_TO_NOISE, _LEAST_SLOPE_TO_NOISE = 3, 12
 _EDGE_SHARE, _SPECTRUM_SHARE, _OFFSET = 1.2, 0.62, 0.206
 _BOUND_SHARE, _BOUND_OFFSET = 2.0, 0.062
 # In frame pixels. Edges wider than `_SHADING` say more about the scene than about the optics.
-_LEAST_SIGMA, _MOST_SIGMA, _SHADING = 0.235, 0.6, 1.5
+_LEAST_SIGMA, _MOST_SIGMA, _SHADING = 0.235, 0.5, 1.5
+# A wide sigma also magnifies a camera's sharpening and compression, so only a share of it counts past the knee.
+_KNEE, _SHARE_PAST_KNEE = 0.35, 0.25
 
 
 @torch.no_grad()
@@ -34,7 +36,7 @@ def estimate_blur(image: Any, scale: float, *, noise: float, count: int) -> floa
     texture, and that of the spectrum reads high on regular patterns. The edges also bound the result.
 
     Too wide a sigma rings, whereas too narrow a one only gains less, so the result leans low. It is exactly 0 if
-    the image is sharp, flat, tiny or lost in noise, and never above 0.6. A scene that is soft everywhere cannot
+    the image is sharp, flat, tiny or lost in noise, and never above 0.5. A scene that is soft everywhere cannot
     be told from soft optics.
 
     Args:
@@ -66,7 +68,10 @@ def estimate_blur(image: Any, scale: float, *, noise: float, count: int) -> floa
             return 0.0
         blend = _EDGE_SHARE * edges + _SPECTRUM_SHARE * _spectral_variance(gray, fused_noise) - _OFFSET
     variance = min(blend, _BOUND_SHARE * edges - _BOUND_OFFSET)
-    return min(math.sqrt(variance), _MOST_SIGMA) if variance > _LEAST_SIGMA**2 else 0.0
+    if not variance > _LEAST_SIGMA**2:
+        return 0.0
+    sigma = math.sqrt(variance)
+    return min(sigma, _KNEE + _SHARE_PAST_KNEE * (sigma - _KNEE), _MOST_SIGMA)
 
 
 def _edge_variance(gray: Tensor, noise: float) -> float:
