@@ -18,6 +18,8 @@ _PAIRS = 4
 # The drift must show in this share of the frame, unlike a passing object's, with this much more correlation
 # than is found in place, where a trembling camera leaves its traces.
 _LEAST_SHARE, _LEAST_GAIN = 0.6, 0.2
+# The share of what changes that small shifts of the mean must explain, for the mean to be the scene.
+_TREMBLING_SHARE = 0.15
 _SEPARATING_STEPS = 4
 
 
@@ -40,6 +42,8 @@ def find_drift(
     firsts = torch.linspace(0, count - 2, min(_PAIRS, count - 1), device=burst.device).round().long()
     chosen = torch.cat([firsts, firsts + 1])
     sample = Pyramid(burst[chosen] - mean, None if mask is None else mask[chosen])
+    if _trembles(sample, mean):
+        return None
     earlier, later = torch.arange(len(chosen), device=burst.device).chunk(2)
     steps = _shifts(sample, later, earlier)
     known = torch.linalg.solve(transforms[firsts], transforms[firsts + 1])
@@ -82,6 +86,16 @@ def _mean(burst: Tensor, mask: Tensor | None) -> Tensor:
     return mean.where(mask.any(0), mean.nanmean((1, 2), keepdim=True))
 
 
+def _trembles(changes: Pyramid, mean: Tensor) -> bool:
+    """Whether the mean itself shifts a little, which on print or bricks leaves traces that seem to move far."""
+    level = changes.levels[0]
+    values = (level.images * level.trust).flatten(1)
+    directions = torch.cat(slopes(Pyramid(mean[None], None).levels[0].images)).flatten(1)
+    fits = values @ directions.T
+    explained = (fits @ torch.linalg.pinv(directions @ directions.T, hermitian=True) * fits).sum(1)
+    return bool((explained / values.square().sum(1)).nanmean() > _TREMBLING_SHARE)
+
+
 def _shifts(pyramid: Pyramid, frames: Tensor, targets: Tensor) -> Tensor:
     start = find_shifts(pyramid, frames, targets, side=64)
     return refine(pyramid, frames, targets, Translation, start, finest=pyramid.coarsest(64)).transforms
@@ -111,7 +125,7 @@ def _moved_and_unmoved(
 
 def _fills_frame(pyramid: Pyramid, frames: Tensor, targets: Tensor, steps: Tensor) -> Tensor:
     moved, unmoved = _moved_and_unmoved(pyramid, pyramid.coarsest(64), frames, targets, steps)
-    return (moved > unmoved.clamp_min(0) + _LEAST_GAIN).float().mean(1) > _LEAST_SHARE
+    return (moved > unmoved.abs() + _LEAST_GAIN).float().mean(1) > _LEAST_SHARE
 
 
 def _holds_still(pyramid: Pyramid, frames: Tensor, targets: Tensor, steps: Tensor) -> bool:
