@@ -79,7 +79,8 @@ def _busiest_window(burst: Tensor, counts: Tensor | None) -> tuple[slice, slice]
         return [slice(start, start + _MOST_SIDE) for start in starts]
 
     def detail(window: tuple[slice, slice]) -> float:
-        sparse = (slice(None, None, -(-len(burst) // 8)), ..., *(slice(s.start, s.stop, 4) for s in window))
+        rows, columns = (slice(span.start, span.stop, 4) for span in window)
+        sparse = (slice(None, None, -(-len(burst) // 8)), ..., rows, columns)
         samples = burst[sparse].double().mean(1)
         if counts is not None:
             samples = samples.where(counts[sparse], torch.nan)

@@ -46,7 +46,7 @@ def shifts(result: Diagnosed, *, axes: "Axes | None" = None) -> "Axes":
     path.set(title="Shifts", xlabel="x (frame pixels)", ylabel="y (frame pixels)", aspect="equal")
     path.xaxis.set_major_locator(MaxNLocator(5))
 
-    cell.scatter(*phases, size, numbers.numpy(), cmap="viridis", linewidths=0, zorder=3, clip_on=False)
+    cell.scatter(phases[0], phases[1], size, numbers.numpy(), cmap="viridis", linewidths=0, zorder=3, clip_on=False)
     for edge in np.arange(0.5, result.scale / 2) / result.scale:
         for place_of_edge in (-edge, edge):
             cell.axhline(place_of_edge, color=GRAY, linewidth=0.5, alpha=0.5)

@@ -19,7 +19,8 @@ def report(result: Diagnosed) -> "Figure":
     """
     figure = new_figure(13, 13.5)
     figure.suptitle(_summary(result), size=12, **PLAIN)
-    pictures, middle, bottom = figure.subfigures(3, 1, height_ratios=(5.2, 4, 3.8))
+    rows = figure.add_gridspec(3, 1, height_ratios=(5.2, 4, 3.8))
+    pictures, middle, bottom = (figure.add_subfigure(rows[row]) for row in range(3))
     comparison(result, axes=pictures.add_subplot())
     left, right = middle.subplots(1, 2, width_ratios=(7, 4))
     shifts(result, axes=left)
