@@ -150,7 +150,7 @@ def test_a_black_frame_is_left_out_and_named(burst):
 
 
 def test_too_few_frames_get_a_warning(burst):
-    with pytest.warns(UserWarning, match="scale 3 needs"):
+    with pytest.warns(UserWarning, match="scale 3 needs about 9"):
         torchsr.super_resolve(burst.frames[:2], 3)
 
 
@@ -187,7 +187,7 @@ def test_motionless_frames_get_the_simplest_model(burst):
 def test_a_problem_of_ones_own(burst):
     parts = {"operator": torchsr.operators.TwoShear, "misfit": torchsr.objectives.Huber(0.02)}
     prior = torchsr.objectives.Hyperbolic(0.02)
-    result = torchsr.super_resolve(burst.frames, prior=prior, weight=0.01, **parts)
+    result = torchsr.super_resolve(burst.frames, prior=prior, weight=0.01, robust=False, psf=0, **parts)
     camera = parts["operator"](result.transforms, (32, 36), 2)
     expected = torchsr.reconstruct(camera, burst.frames, misfit=parts["misfit"], prior=prior, weight=0.01).image
     torch.testing.assert_close(result.image, expected, atol=5e-3, rtol=0)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import Parameter
 
 import torchsr
-from torchsr.cli.options import parse_crop, parse_frames
+from torchsr.cli.options import parse_frames, parse_rectangle
 
 if TYPE_CHECKING:
     from torchsr.io import Burst
@@ -29,7 +29,7 @@ def open_inputs(inputs: Sequence[str], frames: str | None, frame_axes: str | Non
     if not inputs:
         raise ValueError("no input was given: name image files, a folder or a video")
     chosen = slice(None) if frames is None else parse_frames(frames)
-    window = None if crop is None else parse_crop(crop)
+    window = None if crop is None else parse_rectangle(crop, "--crop")
     burst = torchsr.open_burst(inputs, frames=chosen, frame_axes=frame_axes)
     return burst if window is None else burst.crop(*window)
 

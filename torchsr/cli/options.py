@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
@@ -23,12 +24,22 @@ def parse_frames(text: str) -> slice:
     return slice(*bounds)
 
 
-def parse_crop(text: str) -> tuple[int, int, int, int]:
+def parse_rectangle(text: str, flag: str) -> tuple[int, int, int, int]:
     try:
         left, top, width, height = map(int, text.split(","))
     except ValueError:
-        raise ValueError(f"--crop must be X,Y,W,H in pixels, such as 100,50,256,256, not {text!r}") from None
+        raise ValueError(f"{flag} must be X,Y,W,H in pixels, such as 100,50,256,256, not {text!r}") from None
     return left, top, width, height
+
+
+def parse_number(text: str | None, kind: Callable[[str], float], flag: str, word: str) -> float | str | None:
+    """A number of that `kind`, or the one `word` that may stand in its place."""
+    if text is None or text == word:
+        return text
+    try:
+        return kind(text)
+    except ValueError:
+        raise ValueError(f"{flag} must be a {'whole ' * (kind is int)}number or {word}, not {text!r}") from None
 
 
 def parse_settings(texts: list[str] | None) -> dict[str, object] | None:

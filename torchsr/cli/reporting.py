@@ -3,9 +3,12 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from torchsr.pipeline import Result
 
 
@@ -41,10 +44,20 @@ def print_summary(result: "Result", seconds: float, **more: str) -> None:
         "frames": f"{int(result.used.sum())} of {len(result.used)} used",
         "motion": result.motion,
         "noise": f"{result.noise:.3g}",
+        "blur": f"{result.psf:.2f} px" if isinstance(result.psf, float | int) else "as given",
         "time": f"{seconds:.1f} s",
         **more,
     }
     say("\n".join(f"{label:<8}{value}" for label, value in lines.items()))
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
+    """As a PNG that a later run will not take for a frame."""
+    from torchsr.io import atomic_write
+    from torchsr.io.tagging import RESULT
+
+    with atomic_write(path) as temporary:
+        figure.savefig(temporary, format="png", metadata={"Software": RESULT})
 
 
 def say(text: str) -> None:

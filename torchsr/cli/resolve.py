@@ -1,72 +1,94 @@
 """The main command: files in, one image out."""
 
 import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
 import torchsr
-from torchsr.cli.inputs import Crop, FrameAxes, Frames, Input, given, open_inputs
-from torchsr.cli.options import Device, Quiet, find_device, parse_settings
-from torchsr.cli.reporting import print_summary, progress_bar
+from torchsr.cli.inputs import Input, given, open_inputs
+from torchsr.cli.options import Quiet, find_device, parse_number, parse_rectangle, parse_settings
+from torchsr.cli.reporting import print_summary, progress_bar, save_figure
+from torchsr.cli.settings import Settings
+
+if TYPE_CHECKING:
+    from torchsr.io import Burst
+    from torchsr.pipeline import Result
 
 
 def resolve(
     *inputs: Input,
     output: Annotated[Path, Parameter(alias="-o")],
-    scale: float | None = None,
-    reference: int | None = None,
-    motion: str | None = None,
-    transforms: Path | None = None,
-    psf: float | None = None,
-    method: str | None = None,
-    option: list[str] | None = None,
-    frames: Frames = None,
-    frame_axes: FrameAxes = None,
-    crop: Crop = None,
-    bit_depth: int | None = None,
-    device: Device = None,
+    settings: Settings | None = None,
+    report: Path | None = None,
     quiet: Quiet = False,
 ) -> None:
     """Combine several frames of one scene into a sharper, larger image.
 
     Args:
-        output: The image to write: .png, .tif or .jpg.
-        scale: How many times larger, any number from 1. By default 2.
-        reference: The frame whose view the result has, counted from 0 among those chosen. By default 0.
-        motion: translation, euclidean, similarity, affine or homography. By default the simplest that fits.
-        transforms: A .json or .csv file of known motion, such as `torchsr register` writes.
-        psf: The optics' blur, as a Gaussian sigma in frame pixels.
-        method: auto (the default) for the best result, or fast. The direct methods: projection, pulse, delaunay,
-            clough-tocher, cubic-patch, average, shift-and-add, drizzle, nearest, inverse-distance, polynomial,
-            normalized-convolution. The classical ones: l2, farsiu, zomet, back-projection, pocs, frequency-domain.
-        option: NAME=VALUE, a setting of the method, such as deblur=bilateral-tv. May be repeated.
-        bit_depth: 8 or 16; 32 or 64 for a float TIFF. By default that of the input.
+        output: The image to write: .png, .tif, .jpg, .fits or .npy.
+        report: A .png to draw as well: bicubic beside the result, the shifts, each frame's residual, and the
+            resolution gained.
     """
-    super_resolve = torchsr.super_resolve  # loaded before the clock starts
+    _ = torchsr.super_resolve  # loaded before the clock starts
     start = time.perf_counter()
-    burst = open_inputs(inputs, frames, frame_axes, crop)
-    known = None if transforms is None else torchsr.load_transforms(transforms, len(burst))
-    if known is not None and reference is not None:
-        known = _seen_from(known, reference)
-    options = given(
-        scale=scale,
-        reference=reference,
-        motion=motion,
-        transforms=known,
-        psf=psf,
-        method=method,
-        options=parse_settings(option),
-        device=None if device is None else find_device(device),
-    )
-    torchsr.io.check_output(output, burst, bit_depth=bit_depth)
     with progress_bar(quiet=quiet) as progress:
-        result = super_resolve(burst, progress=progress, **options)
-    torchsr.write_image(output, result.image, like=burst, bit_depth=bit_depth)
+        result = resolve_files(inputs, output, settings or Settings(), report=report, progress=progress)
     if not quiet:
         height, width = result.image.shape[1:]
-        print_summary(result, time.perf_counter() - start, wrote=f"{output}, {width} x {height}")
+        more = {} if report is None or result.resolution_gain is None else {"gain": f"{result.resolution_gain:.2f} x"}
+        print_summary(result, time.perf_counter() - start, **more, wrote=f"{output}, {width} x {height}")
+
+
+def resolve_files(
+    inputs: Sequence[str],
+    output: Path,
+    settings: Settings,
+    *,
+    report: Path | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> "Result":
+    """Check everything, then read, super-resolve and write."""
+    burst = open_inputs(inputs, settings.frames, settings.frame_axes, settings.crop)
+    options = _library_options(settings, burst)
+    written = [output] if report is None else [output, report]
+    torchsr.io.check_output(output, burst, bit_depth=settings.bit_depth)
+    if report is not None:
+        if report.suffix.lower() != ".png" or report.resolve() == output.resolve():
+            raise ValueError(f"--report must be a .png file other than the output, not {report}")
+        torchsr.io.check_output(report, burst.paths)
+    if settings.mask is not None:
+        masks = torchsr.open_burst(settings.mask).paths
+        for path in written:
+            torchsr.io.check_output(path, masks)
+
+    result = torchsr.super_resolve(burst, progress=progress, **options)
+    torchsr.write_image(
+        output, result.image, like=burst[[result.reference]], bit_depth=settings.bit_depth, region=options.get("region")
+    )
+    if report is not None:
+        save_figure(torchsr.plot.report(result), report)
+    return result
+
+
+def _library_options(settings: Settings, burst: "Burst") -> dict[str, Any]:
+    reference = parse_number(settings.reference, int, "--reference", "sharpest")
+    known = None if settings.transforms is None else torchsr.load_transforms(settings.transforms, len(burst))
+    if known is not None and isinstance(reference, int):
+        known = _seen_from(known, reference)
+    passed_on = ("scale", "motion", "method", "robust", "linear", "white_level", "bayer", "develop")
+    return given(
+        **{name: getattr(settings, name) for name in passed_on},
+        reference=reference,
+        transforms=known,
+        region=None if settings.region is None else parse_rectangle(settings.region, "--region"),
+        mask=None if settings.mask is None else torchsr.io.read_masks(settings.mask, burst),
+        psf=parse_number(settings.psf, float, "--psf", "auto"),
+        options=parse_settings(settings.option),
+        device=None if settings.device is None else find_device(settings.device),
+    )
 
 
 def _seen_from(transforms: Any, reference: int) -> Any:

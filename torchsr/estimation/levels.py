@@ -39,18 +39,19 @@ class Levels:
 
     def standardize(self, frames: Tensor, mask: Tensor | None = None) -> Tensor:
         """Frames `(K, C, H, W)` in the standard levels, and zero where `mask` is false."""
-        return _mix(self.colors / self.unit, _masked(frames - self.offset, mask))
+        return mix(self.colors / self.unit, _masked(frames - self.offset, mask))
 
     def restore(self, image: Tensor) -> Tensor:
         """An image `(C, H, W)` back in the frames' units and channels."""
-        return _mix(self.colors.T * self.unit, image).add_(self.offset)
+        return mix(self.colors.T * self.unit, image).add_(self.offset)
 
 
 def _masked(frames: Tensor, mask: Tensor | None) -> Tensor:
     return frames if mask is None else frames.where(mask[:, None], 0)
 
 
-def _mix(matrix: Tensor, pixels: Tensor) -> Tensor:
+def mix(matrix: Tensor, pixels: Tensor) -> Tensor:
+    """`matrix` `(C, C)` applied to the channels of `pixels` `(..., C, H, W)`."""
     if len(matrix) == 1:
         return pixels * matrix
     return (matrix @ pixels.flatten(-2)).unflatten(-1, pixels.shape[-2:])

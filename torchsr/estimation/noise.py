@@ -35,12 +35,13 @@ def leverage(data: Tensor, prior: Tensor, unknowns_per_sample: float | Tensor) -
     return 1 - free[..., 0].clamp(1e-3, 1)
 
 
-def excess_variance(residual: Tensor, camera: Camera, weights: Tensor | None = None) -> Tensor:
+def excess_variance(residual: Tensor, camera: Camera, mean_square: float, weights: Tensor | None = None) -> Tensor:
     """By what factor, at least 1, frames disagree at each place more than they do on average.
 
     Args:
         residual: `(K, 1, H, W)`.
         camera: The model that left it.
+        mean_square: The average.
         weights: `(K, 1, H, W)`.
 
     Returns:
@@ -49,5 +50,5 @@ def excess_variance(residual: Tensor, camera: Camera, weights: Tensor | None = N
     weights = torch.ones_like(residual) if weights is None else weights
     coarse = ShiftedBox(camera.motion, camera.frame_shape, 1, field_shape=camera.field_shape)
     squares, counts = gaussian_blur(coarse.adjoint(torch.cat([residual**2 * weights, weights], 1)), 1)
-    mean = (squares.sum() / counts.sum()).nan_to_num().clamp(min=1e-20)
+    mean = max(mean_square, 1e-20)
     return ((squares + mean) / (counts + 1) / (mean * _CHANCE_EXCESS)).clamp(min=1)

@@ -24,10 +24,10 @@ def estimate_noise(frames: Any, mask: Any = None, transforms: Any = None) -> flo
     """
     burst, counts = read_burst(frames, mask)
     chosen = slice(None, None, -(-len(burst) // _MOST_FRAMES))
-    window = (..., *(slice(max(0, (side - _MOST_SIDE) // 2), (side + _MOST_SIDE) // 2) for side in burst.shape[2:]))
-    pixels = burst[chosen][window].to(working_dtype(burst.dtype))
+    rows, columns = (slice(max(0, (side - _MOST_SIDE) // 2), (side + _MOST_SIDE) // 2) for side in burst.shape[2:])
+    pixels = burst[chosen, :, rows, columns].to(working_dtype(burst.dtype))
     if counts is not None:
-        pixels = pixels.where(counts[chosen][window][:, None], torch.nan)
+        pixels = pixels.where(counts[chosen, None, rows, columns], torch.nan)
     if min(pixels.shape[2:]) < 3:
         return 0.0
     second, level, slope = (pixels.new_tensor(taps) for taps in ([1, -2, 1], [1, 1, 1], [1, 0, -1]))
@@ -41,7 +41,7 @@ def estimate_noise(frames: Any, mask: Any = None, transforms: Any = None) -> flo
     if transforms is not None and len(pixels) > 1:
         matrices = as_partial_transforms(transforms, len(burst))[0].to(burst.device)[chosen].clone()
         origin = torch.eye(3, dtype=torch.float64, device=burst.device)
-        origin[:2, 2] = origin.new_tensor([window[2].start, window[1].start])
+        origin[:2, 2] = origin.new_tensor([columns.start, rows.start])
         estimates.append(_between_frames(pixels, matrices @ origin, F.pad(steepness, (1,) * 4, value=torch.nan)))
     return min((estimate for estimate in estimates if estimate > 0), default=0.0)
 

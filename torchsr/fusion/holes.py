@@ -22,7 +22,7 @@ def _smooth(total: Tensor, weights: Tensor) -> Tensor:
     shape = total.shape[1:]
     if max(shape) == 1:
         return total / weights.clamp(min=1e-30)
-    half = tuple((side + 1) // 2 for side in shape)
+    half = ((shape[0] + 1) // 2, (shape[1] + 1) // 2)
     coarse = _smooth(F.adaptive_avg_pool2d(total, half), F.adaptive_avg_pool2d(weights, half))
     fallback = F.interpolate(coarse[None], shape, mode="bilinear")[0]
     trust = 1e-3 * weights.mean().clamp(min=1e-20)

@@ -23,19 +23,27 @@ class SteeredSmoothness(nn.Module):
     Args:
         guide: `(C, H, W)`. A flat one gives plain quadratic smoothness.
         scale: The guide's pixels per frame pixel.
+        contrast: A typical slope per frame pixel; by default the guide's own.
         curvature: `κ`, in squared frame pixels.
         stiffening: A factor on `D`: a map `(h, w)` of any resolution that covers the guide.
     """
 
     def __init__(
-        self, guide: Tensor, *, scale: float = 1, curvature: float = 0, stiffening: Tensor | None = None
+        self,
+        guide: Tensor,
+        *,
+        scale: float = 1,
+        contrast: float | None = None,
+        curvature: float = 0,
+        stiffening: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.curvature = curvature * scale**2
         xx, xy, yy = structure_tensor(guide.detach(), _POOLING_SIGMA * scale).mul_(scale**2)
         mean, skew = (xx + yy) / 2, (xx - yy) / 2
         tiny = torch.finfo(guide.dtype).tiny ** 0.25
-        unit = mean.sqrt().mean() ** 2 + tiny
+        self.contrast = mean.sqrt().mean() if contrast is None else contrast
+        unit = self.contrast**2 + tiny
         spread = torch.addcmul(skew**2, xy, xy).add_(tiny**2).sqrt_()
         center = mean.mul_((1 + _ALONG_EDGE_SHARE) / unit).add_(_FLAT_SHARE)
         across, along = (_power((center + sign * spread / unit).clamp_(min=_FLAT_SHARE)) for sign in (1, -1))

@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchsr import fusion, restoration
-from torchsr._checks import working_dtype
 from torchsr.geometry.filtering import correlate_transposed
 from torchsr.operators import GaussianPSF
 from torchsr.operators.psf import as_psf
@@ -20,9 +19,13 @@ DEBLURRING = ("none", *restoration.METHODS)
 _INTERPOLATION_ERROR = 0.25
 
 
-def fuse_and_deblur(job: Job, method: str, *, deblur: str = "wiener", median: bool = False, **options: Any) -> Estimate:
+def fuse_and_deblur(
+    job: Job, pilot: Estimate, method: str, *, deblur: str = "wiener", median: bool = False, **options: Any
+) -> Estimate:
     """Run `fusion.fuse` with its `options`, after the irregular `median` if asked, then `restoration.deblur`."""
-    frames, noise = job.frames.to(working_dtype(job.frames.dtype)), job.measure_noise()
+    frames, noise = job.frames, pilot.noise
+    if method == "pulse" and "smoothing" not in options:
+        options.setdefault("noise", noise)
     if median:
         frames = fusion.irregular_median(frames, job.transforms, mask=job.mask)
     image, coverage = fusion.fuse(
@@ -33,7 +36,7 @@ def fuse_and_deblur(job: Job, method: str, *, deblur: str = "wiener", median: bo
         level = math.hypot(noise, _INTERPOLATION_ERROR * slope) / math.sqrt(float(coverage.mean()) + 1e-9)
         kernel = _remaining_blur(job, fusion.METHODS[method].blur, image)
         image = restoration.deblur(image, kernel, deblur, noise=level, coverage=coverage)
-    return job.conclude(image.to(job.frames.dtype), noise)
+    return job.conclude(image, pilot)
 
 
 def _remaining_blur(job: Job, interpolation: float, image: Tensor) -> Tensor:

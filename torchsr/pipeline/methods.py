@@ -1,28 +1,29 @@
 """The ways from aligned frames to an image, by name."""
 
+import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
 
 from torchsr import fusion
 from torchsr._checks import check_choice, check_options
+from torchsr.geometry import MOTION_MODELS
 from torchsr.objectives import TotalVariation
-from torchsr.operators import Operator, Polygon
+from torchsr.operators import Operator, Polygon, TwoShear
 from torchsr.operators.psf import as_psf
 from torchsr.pipeline.direct import DEBLURRING, fuse_and_deblur
 from torchsr.pipeline.job import Job
-from torchsr.reconstruction import CLASSICAL_METHODS, Estimate, adaptive_map, classical, reconstruct
+from torchsr.reconstruction import CLASSICAL_METHODS, Estimate, classical, reconstruct
 
 
 def _best(job: Job) -> Estimate:
-    return adaptive_map(**vars(job))
+    return job.solve()
 
 
 def _fast(job: Job) -> Estimate:
-    return adaptive_map(**vars(job), fast=True)
+    return job.solve(fast=True)
 
 
 def _custom(
@@ -37,9 +38,7 @@ def _custom(
     iterations: int | None = None,
 ) -> Estimate:
     """The caller's own problem on the output's grid, with the default method's motion and noise."""
-    if isinstance(operator, Operator):
-        raise TypeError("operator must be a camera's class, such as Polygon: for a built one, use torchsr.reconstruct")
-    pilot = _best(replace(job, progress=None))
+    pilot = job.solve(progress=None)
     blur = {} if as_psf(job.psf, job.scale) is None else {"psf": job.psf}
     solved = reconstruct(
         operator(pilot.transforms, tuple(job.frames.shape[-2:]), job.scale, **blur),
@@ -56,22 +55,60 @@ def _custom(
     return replace(pilot, image=solved.image)
 
 
-def _classical(job: Job, method: str, **options: Any) -> Estimate:
-    noise = job.measure_noise()
-    image = classical(job.frames, job.transforms, job.scale, method, psf=job.psf, mask=job.mask, noise=noise, **options)
-    return job.conclude(image, noise)
+def _classical(job: Job, pilot: Estimate, method: str, **options: Any) -> Estimate:
+    image = classical(
+        job.frames, job.transforms, job.scale, method, psf=job.psf, mask=job.mask, noise=pilot.noise, **options
+    )
+    return job.conclude(image, pilot)
 
 
 _OWN: dict[str, Callable[..., Estimate]] = {"auto": _best, "fast": _fast, "map": _custom}
 METHODS = (*_OWN, *fusion.METHODS, *CLASSICAL_METHODS)
 
 
-def choose_method(name: str, options: Mapping[str, Any]) -> Callable[[Job], Estimate]:
-    """The method with its options bound, once both are known to exist."""
-    if check_choice(name, METHODS, "method") in _OWN:
-        return partial(_OWN[name], **check_options(options, _OWN[name], name))
-    if name in CLASSICAL_METHODS:
-        return partial(_classical, method=name, **check_options(options, CLASSICAL_METHODS[name], name))
-    check_options(options, fusion.METHODS[name].function, name, also=("deblur", "median"))
-    check_choice(options.get("deblur", "none"), DEBLURRING, "deblur")
-    return partial(fuse_and_deblur, method=name, **options)
+@dataclass(frozen=True)
+class Method:
+    """A name in `METHODS` and its options, checked on creation."""
+
+    name: str
+    options: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        if check_choice(self.name, METHODS, "method") in fusion.METHODS:
+            check_options(self.options, fusion.METHODS[self.name].function, self.name, also=("deblur", "median"))
+            check_choice(self.options.get("deblur", "none"), DEBLURRING, "deblur")
+        else:
+            check_options(self.options, (_OWN | CLASSICAL_METHODS)[self.name], self.name)
+        if isinstance(self.options.get("operator"), Operator):
+            raise TypeError(
+                "operator must be a camera's class, such as Polygon: for a built one, use torchsr.reconstruct"
+            )
+
+    @property
+    def needs_pilot(self) -> bool:
+        """Whether it is told the noise, and does not find it."""
+        return self.name not in _OWN
+
+    @property
+    def takes_psf(self) -> bool:
+        parameters = inspect.signature(self.options.get("operator", Polygon)).parameters
+        return "psf" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+    def motion(self, asked: str) -> str:
+        """The model to register with, given what this method can follow."""
+        if check_choice(asked, ("auto", *MOTION_MODELS, "flow"), "motion") == "flow" and self.name not in (
+            "auto",
+            "fast",
+        ):
+            raise ValueError(f"method {self.name!r} cannot follow motion 'flow': use method 'auto' or 'fast'")
+        operator = self.options.get("operator")
+        if asked == "auto" and getattr(operator, "func", operator) is TwoShear:
+            return "affine"
+        return "translation" if asked == "auto" and self.name == "frequency-domain" else asked
+
+    def __call__(self, job: Job, pilot: Estimate | None) -> Estimate:
+        if pilot is None or not self.needs_pilot:
+            return _OWN[self.name](job, **self.options)
+        return (_classical if self.name in CLASSICAL_METHODS else fuse_and_deblur)(
+            job, pilot, self.name, **self.options
+        )

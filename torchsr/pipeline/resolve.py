@@ -1,36 +1,50 @@
 """Frames in, a sharper image out."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torchsr._checks import as_partial_transforms, check_choice, check_reference, check_scale, read_burst
+from torchsr._checks import check_scale
+from torchsr.estimation import estimate_blur
 from torchsr.geometry import MOTION_MODELS
-from torchsr.operators import TwoShear
+from torchsr.io import Burst
+from torchsr.metrics import phase_coverage
 from torchsr.operators.psf import as_psf
+from torchsr.pipeline.alignment import Aligned, align
+from torchsr.pipeline.cautions import warn_about
 from torchsr.pipeline.job import Job
-from torchsr.pipeline.methods import choose_method
+from torchsr.pipeline.methods import Method
 from torchsr.pipeline.result import Result
-from torchsr.registration import register
+from torchsr.pipeline.scene import Scene
+from torchsr.pipeline.source import open_source
+from torchsr.pipeline.survey import Survey, pilot_scene, prepare_and_realign, survey
+from torchsr.reconstruction import Estimate
 
-_ALIGNMENT_SHARE = 0.15
+_ALIGNMENT_SHARE, _SURVEY_SHARE = 0.15, 0.25
 
 
 def super_resolve(
     frames: Any,
     scale: float = 2,
-    reference: int = 0,
+    reference: int | str = 0,
     motion: str = "auto",
     transforms: Any = None,
-    psf: Any = 0,
+    psf: Any = "auto",
     mask: Any = None,
     method: str = "auto",
     *,
+    region: Sequence[int] | None = None,
+    robust: bool = True,
+    linear: bool = False,
+    white_level: float | None = None,
+    bayer: str | None = None,
+    develop: bool = True,
     operator: Callable[..., Any] | None = None,
-    misfit: Callable[..., torch.Tensor] | None = None,
-    prior: Callable[[torch.Tensor], torch.Tensor] | None = None,
+    misfit: Callable[..., Tensor] | None = None,
+    prior: Callable[[Tensor], Tensor] | None = None,
     weight: float | None = None,
     options: Mapping[str, Any] | None = None,
     device: torch.device | str | None = None,
@@ -42,17 +56,25 @@ def super_resolve(
         frames: `(K, C, H, W)` or `(K, H, W)` as a tensor or an array, a list of frames, or a `Burst`.
             Floats keep their units; integers become 0..1.
         scale: Any real number from 1: a side of the result has `round(scale * H)` pixels.
-        reference: The index of the frame whose view the result has.
+        reference: The index of the frame whose view the result has, or "sharpest".
         motion: "translation", "euclidean", "similarity", "affine" or "homography"; or "auto" for the
-            simplest that the data support.
+            simplest that the data support; or "flow" for smooth local motion, as from parallax or turbulence.
         transforms: Known motion, `(K, 3, 3)`, from each frame to the result's view. It skips registration
             and is returned unchanged. A frame whose matrix is all NaN is left out.
-        psf: Optics blur beyond the pixel's own area: 0, a Gaussian sigma in frame pixels, or a kernel on
+        psf: Optics blur beyond the pixel's own area: "auto", 0, a Gaussian sigma in frame pixels, or a kernel on
             the result's grid.
         mask: `(K, H, W)`, true or positive where a pixel counts. Pixels that are not finite never count.
         method: "auto" for the best result; "fast"; any name in `fusion.METHODS` or
             `reconstruction.CLASSICAL_METHODS`; or "map" for a problem of your own, which any of the next four
             arguments also selects.
+        region: `(left, top, width, height)` in the reference. What lies there is tracked through the burst, and
+            the result shows it alone.
+        robust: Even out exposure, leave out blurred frames, and drop passing objects and clipped pixels.
+        linear: Solve in linear light: decode sRGB first, and encode the result again.
+        white_level: The value at which pixels clip; by default that of the files or the integer type.
+        bayer: The frames are mosaics of this pattern, such as "RGGB", and the result is RGB. Raw files say so
+            themselves.
+        develop: Give the result of raw files their white balance, and sRGB's colors and curve.
         operator: A camera class, or a function `(transforms, frame_shape, scale, psf=...)` that builds an
             operator. By default `Polygon`.
         misfit: The data term; by default `L2()`.
@@ -67,84 +89,87 @@ def super_resolve(
         with a warning.
     """
     scale = check_scale(scale)
-    check_choice(motion, ("auto", *MOTION_MODELS), "motion")
     terms = {"operator": operator, "misfit": misfit, "prior": prior, "weight": weight}
     terms = {name: term for name, term in terms.items() if term is not None}
-    reconstruct = choose_method("map" if terms and method == "auto" else method, {**(options or {}), **terms})
-    as_psf(psf, scale)
-    if motion == "auto" and method == "frequency-domain":
-        motion = "translation"
-    if motion == "auto" and getattr(operator, "func", operator) is TwoShear:
-        motion = "affine"  # the richest that it can follow
+    chosen = Method("map" if terms and method == "auto" else method, {**(options or {}), **terms})
+    motion = chosen.motion(motion)
+    finds_blur = isinstance(psf, str) and psf == "auto"
+    if not finds_blur:
+        as_psf(psf, scale)
     report = progress or (lambda stage, share: None)
 
     report("reading", 0)
-    burst, counts = read_burst(frames, mask, device)
-    burst = burst.detach()
-    reference = check_reference(reference, len(burst))
-    reasons: Sequence[str | None] = [None] * len(burst)
-    if transforms is None:
+    source = open_source(frames, mask, scale, bayer=bayer, white_level=white_level, linear=linear, device=device)
+    with torch.no_grad(), torch.autocast(source.pixels.device.type, enabled=False):
         report("aligning", 0)
-        aligned = register(burst, motion, reference=reference, mask=counts)
-        matrices, model, reasons = aligned.transforms, aligned.motion, aligned.reasons
-    else:
-        matrices, known = as_partial_transforms(transforms, len(burst))
-        matrices, model = matrices.detach().to(burst.device), None
-        reasons = [None if has_one else "it has no transform" for has_one in known.tolist()]
-        if not known.any():
-            raise ValueError("transforms holds only NaN: give a matrix for at least one frame")
-    kept = [index for index, reason in enumerate(reasons) if reason is None]
-    if transforms is None and len(kept) == 1 and len(burst) > 2:
-        raise ValueError(
-            f"no frame matches the reference, frame {reference}: check that the frames show one scene, "
-            f"or choose another, such as reference={(reference + len(burst) // 2) % len(burst)}"
+        aligned = align(source, reference, motion, transforms, region)
+        report("measuring", _ALIGNMENT_SHARE)
+        found, aligned, job = prepare_and_realign(survey(aligned, robust=robust), aligned, motion)
+        part, pilot = pilot_scene(found), None
+        model = aligned.motion if aligned.motion in MOTION_MODELS else None
+        if finds_blur or chosen.needs_pilot:
+            pilot = (job if part is found.scene else Job.prepare(part, found.screening)).solve(refine=model)
+            if finds_blur:
+                psf = estimate_blur(pilot.image, 2, noise=pilot.noise, count=len(found.kept)) * chosen.takes_psf
+        job = replace(
+            job,
+            scale=scale,
+            psf=psf,
+            refine=model,
+            widen=motion == "auto",
+            progress=lambda share: report("reconstructing", _SURVEY_SHARE + (1 - _SURVEY_SHARE) * share),
         )
-    _warn_of_losses(reasons, getattr(frames, "names", None), scale)
+        estimate = chosen(job, pilot)
+        files = frames if isinstance(frames, Burst) else None
+        result = _conclude(estimate, aligned, found, part, scale, psf, files, develop=develop)
+    warn_about(result)
+    return result
 
-    report("reconstructing", _ALIGNMENT_SHARE)
-    chosen = slice(None) if len(kept) == len(burst) else kept
-    job = Job(
-        frames=burst[chosen],
-        transforms=matrices[chosen],
-        scale=scale,
-        psf=psf,
-        mask=None if counts is None else counts[chosen],
-        refine=model,
-        widen=motion == "auto",
-        reference=kept.index(reference) if reference in kept else 0,
-        progress=lambda share: report("reconstructing", _ALIGNMENT_SHARE + (1 - _ALIGNMENT_SHARE) * share),
+
+def _conclude(
+    estimate: Estimate,
+    aligned: Aligned,
+    found: Survey,
+    part: Scene,
+    scale: float,
+    psf: Any,
+    files: Burst | None,
+    *,
+    develop: bool,
+) -> Result:
+    whole = aligned.scene
+    source, first = whole.source, whole.select([whole.reference]).source
+
+    def finished(image: Tensor) -> Tensor:
+        image = source.encode(image)
+        return (files.develop(image) if files is not None and develop else image).to(source.pixels.dtype)
+
+    def for_all(values: Tensor) -> Tensor:
+        spread = values.new_full((len(source), *values.shape[1:]), torch.nan)
+        spread[found.kept] = values
+        return spread
+
+    transforms = whole.transforms.clone()
+    transforms[found.kept] = estimate.transforms
+    shown = finished(first.light()[0])
+    gains = (
+        estimate.residuals.new_ones(len(found.kept), len(shown)) if found.screening is None else found.screening.gain
     )
-    estimate = reconstruct(job)
-    _warn_of_ringing(estimate.image, job)
-    matrices = matrices.clone()
-    matrices[chosen] = estimate.transforms
     return Result(
-        image=estimate.image,
-        transforms=matrices,
-        used=torch.tensor([reason is None for reason in reasons], device=burst.device),
-        reasons=tuple(reasons),
-        motion=estimate.motion or "given",
+        image=finished(estimate.image),
+        scale=scale,
+        reference=whole.reference,
+        reference_frame=shown.clone() if first.mask is None else shown.where(first.mask, torch.nan),
+        transforms=whole.original(transforms),
+        flow=None if whole.is_cut else whole.flow,
+        used=torch.tensor([reason is None for reason in found.reasons], device=transforms.device),
+        reasons=found.reasons,
+        names=None if files is None else files.names,
+        residuals=for_all(estimate.residuals),
+        gains=for_all(gains),
+        motion=estimate.motion or aligned.motion,
         noise=estimate.noise,
+        psf=psf,
+        coverage=phase_coverage(estimate.transforms, source.shape, scale),
+        _excerpt=(part, found.screening),
     )
-
-
-def _warn_of_losses(reasons: Sequence[str | None], names: Sequence[str] | None, scale: float) -> None:
-    for index, reason in enumerate(reasons):
-        if reason is not None:
-            name = f" ({names[index]})" if names else ""
-            warnings.warn(f"frame {index}{name} was left out: {reason}", stacklevel=3)
-    used = reasons.count(None)
-    if used < scale**2:
-        warnings.warn(
-            f"scale {scale:g} needs about {scale**2:.0f} frames or more; with {used}, "
-            "the finest detail is interpolated and not measured",
-            stacklevel=3,
-        )
-
-
-def _warn_of_ringing(image: torch.Tensor, job: Job) -> None:
-    if as_psf(job.psf, job.scale) is None:
-        return
-    low, high = (job.frames if job.mask is None else job.frames.transpose(0, 1)[:, job.mask]).aminmax()
-    if ((image - (high + low) / 2).abs() > high - low).float().mean() > 0.005 and high > low:
-        warnings.warn("the result rings far beyond the frames' range: psf is probably too wide", stacklevel=3)

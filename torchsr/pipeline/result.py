@@ -1,8 +1,15 @@
 """What `super_resolve` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 from torch import Tensor
+
+from torchsr import metrics
+from torchsr.estimation import Screening
+from torchsr.pipeline.job import Job
+from torchsr.pipeline.scene import Scene
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -11,16 +18,56 @@ class Result:
 
     Attributes:
         image: `(C, scale * H, scale * W)`, in the frames' units.
+        scale: As asked for.
+        reference: The index of the frame whose view the image has.
+        reference_frame: That frame, or its region of interest, in the image's colors; NaN where masked.
         transforms: `(K, 3, 3)` float64; entry k maps a pixel of frame k to a pixel of the reference.
+        flow: With `motion="flow"` and no region, the local motion on top of that, as in `geometry.Flow`.
         used: `(K,)` bool, false for frames that were left out.
         reasons: For each frame, why it was left out, or None.
+        names: The frames' names, if they came from files.
+        residuals: `(K,)`, what the image leaves unexplained in each frame, as a root mean square; NaN if left out.
+        gains: `(K, C)`, each frame's gain against the reference; NaN if left out.
         motion: The name of the motion model, or "given".
         noise: The standard deviation of what the model leaves unexplained, in the frames' units.
+        psf: The optics' blur that was undone: the sigma that was found, or what was given.
+        coverage: From 0 to 1, how well the frames' sub-pixel phases fill a pixel at this scale.
     """
 
     image: Tensor = field(repr=False)
+    scale: float
+    reference: int
+    reference_frame: Tensor = field(repr=False)
     transforms: Tensor = field(repr=False)
+    flow: Tensor | None = field(repr=False)
     used: Tensor = field(repr=False)
     reasons: tuple[str | None, ...] = field(repr=False)
+    names: tuple[str, ...] | None = field(repr=False)
+    residuals: Tensor = field(repr=False)
+    gains: Tensor = field(repr=False)
     motion: str
     noise: float
+    psf: Any
+    coverage: float
+    _excerpt: tuple[Scene, Screening | None] = field(repr=False, compare=False)
+
+    @cached_property
+    def ring_correlation(self) -> metrics.RingCorrelation | None:
+        """The Fourier ring correlation of a typical part, solved from even and from odd frames on first use."""
+        job = Job.prepare(*self._excerpt)
+        if len(job.frames) < 2:
+            return None
+        first, second = (_half(job, slice(start, None, 2)).solve(scale=self.scale).image for start in (0, 1))
+        found = metrics.ring_correlation(first, second, self.scale)
+        # Halves at the same phases agree on their aliasing too, which is no detail.
+        return replace(found, gain=min(found.gain, self.scale * self.coverage**0.5))
+
+    @property
+    def resolution_gain(self) -> float | None:
+        """How many times finer than a frame's pixels the two halves of the burst still agree."""
+        return None if self.ring_correlation is None else self.ring_correlation.gain
+
+
+def _half(job: Job, frames: slice) -> Job:
+    mask, flow = (None if part is None else part[frames] for part in (job.mask, job.flow))
+    return replace(job, frames=job.frames[frames], transforms=job.transforms[frames], mask=mask, flow=flow, reference=0)

@@ -1,28 +1,20 @@
 """The default reconstruction: a MAP estimate that finds its own noise, prior, weight and grid."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsr._checks import as_frames, as_mask, as_transforms, check_choice, check_scale, working_dtype
-from torchsr.estimation import Levels, excess_variance
-from torchsr.geometry import MOTION_MODELS, rebase, resize_area, scaled_shape, shift_matrices
-from torchsr.objectives import SteeredSmoothness
-from torchsr.operators import fastest_camera
+from torchsr._checks import as_frames, as_mask, as_transforms, check_choice, check_reference, working_dtype
+from torchsr.estimation import Levels
+from torchsr.geometry import MOTION_MODELS, scaled_shape
 from torchsr.operators.psf import as_psf
-from torchsr.reconstruction.equations import NormalEquations
-from torchsr.reconstruction.refinement import linearize_motion, supported_model
+from torchsr.reconstruction.fit import Fit
+from torchsr.reconstruction.learning import learn
+from torchsr.reconstruction.plan import Plan
 from torchsr.reconstruction.schedule import Schedule
-from torchsr.reconstruction.weight import contrast, curvature, grid_error, prior_weight
-
-# The image reaches this many frame pixels beyond the reference, so that its rim is seen as often as the rest.
-_MARGIN = 2
-_FIRST_WEIGHT = 0.015
-# An image much steeper than its frames is ringing, as under too wide a PSF, and must not lighten the prior.
-_MOST_STEEPENING = 3
 
 
 @dataclass(frozen=True)
@@ -34,12 +26,16 @@ class Estimate:
         transforms: `(K, 3, 3)`, refined or as given.
         motion: The model that they were refined in, or None.
         noise: The standard deviation of what the model leaves unexplained, in the frames' units.
+        residuals: `(K,)`, each frame's root mean square residual, in those units.
+        plan: What was decided on the way; opaque.
     """
 
     image: Tensor
     transforms: Tensor
     motion: str | None
     noise: float
+    residuals: Tensor
+    plan: Plan = field(repr=False)
 
 
 @torch.no_grad()
@@ -50,10 +46,14 @@ def adaptive_map(
     *,
     psf: Any = 0,
     mask: Any = None,
+    flow: Tensor | None = None,
+    sites: Tensor | None = None,
     refine: str | None = None,
     widen: bool = False,
     reference: int = 0,
     fast: bool = False,
+    robust: bool = True,
+    like: Estimate | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Estimate:
     """An edge-preserving MAP estimate with nothing to tune.
@@ -68,10 +68,16 @@ def adaptive_map(
         scale: Output pixels per frame pixel.
         psf: 0, a Gaussian sigma in frame pixels, a kernel on the output's grid, or a `PSF`.
         mask: `(K, H, W)`, true where a pixel counts.
+        flow: Local motion on top of `transforms`, as in `geometry.Flow`.
+        sites: For a color mosaic, which channels each pixel recorded: bool that broadcasts against `frames`,
+            whose other values are then only a first guess.
         refine: The motion model to refine `transforms` in, or None to keep them.
         widen: Move to a richer model than `refine` if the residual calls for one.
         reference: The frame that refinement holds fixed.
         fast: Solve on the output's own grid, in fewer steps, and leave the motion alone.
+        robust: Drop pixels that the image cannot explain.
+        like: An estimate of another part of the same scene, whose noise, weights and rounds are then used, so
+            that the two fit together. The motion is left alone.
         progress: Called with the share of the work that is done.
     """
     burst = as_frames(frames)
@@ -81,65 +87,28 @@ def adaptive_map(
     shape = burst.shape[2:]
     output_shape = scaled_shape(shape, scale)
     blur = as_psf(psf, (output_shape[0] / shape[0], output_shape[1] / shape[1]))
-    schedule = Schedule(check_scale(scale), fast=fast, refining=model is not None and len(burst) > 1)
+    report = progress or (lambda share: None)
 
     with torch.autocast(burst.device.type, enabled=False):
         pixels = burst.to(working_dtype(burst.dtype))
-        levels = Levels.measure(pixels, counts)
-        pixels = levels.standardize(pixels, counts)
-        weights = None if counts is None else counts[:, None].to(pixels.dtype)
-        field = (shape[0] + 2 * _MARGIN, shape[1] + 2 * _MARGIN)
-        inset = shift_matrices(transforms.new_full((2,), _MARGIN))
-
-        image = pixels.new_zeros(pixels.shape[1], *scaled_shape(field, schedule.grid))
-        prior = SteeredSmoothness(image[:1], scale=schedule.grid)
-        weight = (_FIRST_WEIGHT / prior.stiffness[1, 1]).expand(len(image), 1, 1)
-        steepest = _MOST_STEEPENING * contrast(pixels[:: len(pixels) // 4 + 1], 1).amax(0)
-        equations = None
-        while True:
-            if equations is None:
-                camera = fastest_camera(
-                    inset @ transforms,
-                    shape,
-                    schedule.grid,
-                    blur,
-                    field_shape=field,
-                    tolerance=schedule.tolerance,
-                )
-                equations = NormalEquations(camera, pixels, weights)
-            image = equations.solve(prior, weight, image, schedule.iterations)
-            if progress is not None:
-                progress(schedule.share_done)
-            if schedule.last:
-                break
-
-            leverage, samples, moved = equations.leverage(prior, weight), equations.samples, 0.0
-            if model is not None and schedule.refines:
-                motion, residual = linearize_motion(camera, image, pixels, weights)
-                squares = equations.mean_square(residual)
-                if widen:
-                    model = supported_model(motion, model, float(squares[0]), samples)
-                moved = min(float(motion.decrease(model).sum()) / (float(squares[0]) * samples + 1e-30), 0.9)
-                transforms = rebase(transforms @ model.increments(motion.solve(model), shape), reference)
-                squares, equations = squares * (1 - moved), None
-            else:
-                residual = equations.residual(image)
-                squares = equations.mean_square(residual)
-            variance, slope = squares / (1 - leverage), contrast(image, schedule.grid).minimum(steepest)
-
-            grid, tolerance, noise = schedule.grid, schedule.tolerance, variance[0].sqrt()
-            schedule.advance(float(noise / slope[0]), float(grid_error(slope[0], grid) / slope[0]), moved)
-            if schedule.tolerance != tolerance:
-                equations = None
-            if schedule.grid != grid:
-                image, equations = resize_area(image, scaled_shape(field, schedule.grid)), None
-            bending, doubt = curvature(image, schedule.grid, float(noise / slope[0])), None
-            if schedule.doubt:
-                doubt = excess_variance(residual[:, :1], camera, weights) ** schedule.doubt
-            prior = SteeredSmoothness(image, scale=schedule.grid, curvature=bending, stiffening=doubt)
-            weight = prior_weight(prior, image, variance, leverage * samples, slope, schedule.grid)
-
-        rim = _MARGIN * schedule.grid
-        image = levels.restore(resize_area(image[:, rim:-rim, rim:-rim], output_shape))
-    noise_level = float(variance.mean().sqrt() * levels.unit)
-    return Estimate(image.to(burst.dtype), transforms, None if model is None else model.name, noise_level)
+        levels = Levels.measure(pixels, counts) if like is None else like.plan.levels
+        reference = check_reference(reference, len(burst))
+        fit = Fit(pixels, transforms, levels, psf=blur, mask=counts, flow=flow, sites=sites, reference=reference)
+        if like is not None:
+            for done, round_ in enumerate(like.plan.rounds, 1):
+                if round_.rejection is not None:
+                    fit.reject_outliers(round_.rejection)
+                fit.solve(round_, fit.steer(round_))
+                report(done / len(like.plan.rounds))
+            return replace(like, image=fit.output(output_shape).to(burst.dtype), transforms=transforms)
+        several = len(burst) > 1
+        schedule = Schedule(scale, fast=fast, refining=several and model is not None, robust=several and robust)
+        lesson = learn(fit, schedule, model, widen=widen, progress=report)
+        return Estimate(
+            image=fit.output(output_shape).to(burst.dtype),
+            transforms=fit.transforms,
+            motion=None if lesson.model is None else lesson.model.name,
+            noise=lesson.noise * float(levels.unit),
+            residuals=lesson.residuals * levels.unit,
+            plan=Plan(levels, lesson.rounds),
+        )

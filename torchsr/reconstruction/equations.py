@@ -4,8 +4,11 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchsr.estimation import leverage
+from torchsr.estimation.levels import mix
+from torchsr.geometry.filtering import gaussian_blur
 from torchsr.objectives import SteeredSmoothness
 from torchsr.operators import Camera
 from torchsr.reconstruction.preconditioner import FourierPreconditioner
@@ -23,16 +26,36 @@ class NormalEquations:
         camera: `A`.
         frames: `(K, C, H, W)`.
         weights: `(K, 1, H, W)`, or None for ones.
+        sites: Which of the camera's channels each pixel recorded, or None for all.
+        colors: The orthonormal `(C, C)` map from the camera's channels to those of `frames`.
     """
 
-    def __init__(self, camera: Camera, frames: Tensor, weights: Tensor | None) -> None:
-        self.camera, self.frames, self.weights = camera, frames, weights
-        self._normal = camera.normal(weights)
-        self._rhs = camera.adjoint(frames if weights is None else frames * weights)
+    def __init__(
+        self, camera: Camera, frames: Tensor, weights: Tensor | None, sites: Tensor | None, colors: Tensor
+    ) -> None:
+        self.camera, self.frames, self._colors = camera, frames, colors
+        # With a mean of 1 over the channels, a mosaic acts on average like full color with more noise.
+        self._sites = None if sites is None else sites.to(frames.dtype) * frames.shape[1]
+        self.recorded_share = 1 if sites is None else 1 / frames.shape[1]
+        if self._sites is None:
+            self._normal = camera.normal(weights)
+        else:
+            in_rgb = camera.normal(self._sites.expand_as(frames) * (1 if weights is None else weights))
+            self._normal = lambda image: mix(colors, in_rgb(mix(colors.T, image)))
+        self._rhs = camera.adjoint(self.recorded(frames if weights is None else frames * weights))
         counted = camera.valid[:, None] if weights is None else camera.valid[:, None] * weights
         self.samples = max(float(counted.sum()), 1)
         self._density = self.samples / (math.prod(camera.frame_shape) * camera.scale**2)
         self._fourier: FourierPreconditioner | None = None
+
+    def backproject(self) -> Tensor:
+        """A smooth first image. Where few frames count, CG would take long to find even the level."""
+        probe = torch.zeros_like(self._rhs)
+        probe[0] = 1
+        side = round(self.camera.scale)
+        sums = gaussian_blur(F.avg_pool2d(torch.cat([self._rhs, self._normal(probe)[:1]]), side), 0.7)
+        coarse = sums[:-1] / (sums[-1] + 1e-4 * self._density)
+        return F.interpolate(coarse[None], self.camera.image_shape, mode="bilinear")[0]
 
     def solve(self, prior: SteeredSmoothness, weight: Tensor, start: Tensor, iterations: int) -> Tensor:
         """Run conjugate gradients from `start`."""
@@ -59,13 +82,16 @@ class NormalEquations:
         data = self._spectrum(band, band).expand_as(curvature)
         return leverage(data.flatten(), weight[:, 0] * curvature.flatten(), (2 * highest) ** 2 / self._density)
 
-    def mean_square(self, residual: Tensor) -> Tensor:
-        """The weighted mean square of a residual `(K, C, H, W)` in each channel, `(C,)`."""
-        weighted = residual if self.weights is None else residual * self.weights
-        return (weighted * residual).sum((0, 2, 3)) / self.samples
+    def absorbed(self, leverage: Tensor) -> Tensor:
+        """The share of the noise missing from each channel's residual. A mosaic's channels share their samples."""
+        return leverage if self._sites is None else leverage.sum().clamp(max=0.9)
+
+    def recorded(self, pixels: Tensor) -> Tensor:
+        """`(K, C, H, W)` without what a mosaic did not record."""
+        return pixels if self._sites is None else mix(self._colors, mix(self._colors.T, pixels) * self._sites)
 
     def residual(self, image: Tensor) -> Tensor:
-        return self.frames * self.camera.valid[:, None] - self.camera(image)
+        return self.recorded(self.frames * self.camera.valid[:, None] - self.camera(image))
 
     def _spectrum(self, down: Tensor, across: Tensor) -> Tensor:
         return self._density * self.camera.power_spectrum(down, across)

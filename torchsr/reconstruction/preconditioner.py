@@ -33,7 +33,7 @@ class FourierPreconditioner:
         self._frequencies, self._data = (down, across), data(down, across)
 
     def at(self, prior: Spectrum, stiffness: Tensor, typical: Tensor) -> Callable[[Tensor], Tensor]:
-        """The preconditioner for a `prior`, given at a stiffness of 1, times `stiffness` `(C, H, W)`, near `typical`."""
+        """For a `prior`, given at a stiffness of 1, times `stiffness` `(C, H, W)`, near `typical`."""
         spectrum = prior(*self._frequencies)
         gain = (1 / torch.addcmul(self._data, typical, spectrum).clamp_(min=1e-12))[..., None]
         gain = gain.expand(*gain.shape[:-1], 2).contiguous()

@@ -1,5 +1,7 @@
 """Motion measured against the reconstructed image, which has none of a single frame's aliasing."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -14,18 +16,19 @@ _LEAST_SHARE = 0.01
 
 @torch.no_grad()
 def linearize_motion(
-    camera: Camera, image: Tensor, frames: Tensor, weights: Tensor | None = None
+    camera: Camera, image: Tensor, frames: Tensor, weights: Tensor | None, recorded: Callable[[Tensor], Tensor]
 ) -> tuple[MotionEquations, Tensor]:
     """The Gauss-Newton equations for moving each frame onto `image` `(C, sH, sW)`, and the residual.
 
     Motion is measured in the first channel. `weights` is `(K, 1, H, W)`. The residual, frames minus their
-    prediction, is `(K, C, H, W)` and zero where the camera sees nothing.
+    prediction, is `(K, C, H, W)` and zero where the camera sees nothing; `recorded` removes from it
+    what a mosaic did not record.
     """
     padded = extend_edges(image[0], 1, 1)
     down, across = (cells / 2 for cells in camera.axis_scales)
     slopes = [(padded[1:-1, 2:] - padded[1:-1, :-2]) * across, (padded[2:, 1:-1] - padded[:-2, 1:-1]) * down]
     seen = camera(torch.cat([image, torch.stack(slopes)]))
-    residual = frames * camera.valid[:, None] - seen[:, :-2]
+    residual = recorded(frames * camera.valid[:, None] - seen[:, :-2])
     # The slopes lie along the reference's axes, and the steps along each frame's own.
     turn = camera.jacobians().to(image)[..., None, None]
     slope_x, slope_y = ((seen[:, -2] * turn[:, 0, i]).addcmul_(seen[:, -1], turn[:, 1, i]) for i in (0, 1))

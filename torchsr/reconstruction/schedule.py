@@ -19,28 +19,31 @@ class Schedule:
         tolerance: The error allowed in the camera model; see `fastest_camera`.
         doubt: From 0 to 1, how far the prior stiffens where frames disagree more than elsewhere.
         refines: Whether motion is refined after them.
+        rejects: Whether outliers are then looked for.
         last: Whether they give the result.
     """
 
-    def __init__(self, scale: float, *, fast: bool, refining: bool) -> None:
+    def __init__(self, scale: float, *, fast: bool, refining: bool, robust: bool) -> None:
         self._fast, self._refining, self._round, self._noise = fast, refining, 1, math.inf
         self.grid = max(2, math.ceil(scale)) if fast else max(_COARSEST_GRID, math.floor(scale) + 1)
         self.iterations = 4 if fast else 5
         self.tolerance, self.doubt = _ROUGH_TOLERANCE, 0.0
         # The first image is too smooth to measure motion against.
-        self.refines = self.last = False
+        self.refines = self.rejects = self.last = False
+        self._robust = robust
 
     @property
     def share_done(self) -> float:
         return 1.0 if self.last else self._round / max(self._round + 1, 2 if self._fast else _FEWEST_ROUNDS)
 
-    def advance(self, noise: float, grid_error: float, moved: float) -> None:
+    def advance(self, noise: float, grid_error: float, moved: float, rejected: float) -> None:
         """Plan the next round.
 
         Args:
             noise: The noise, relative to the image's typical slope.
             grid_error: The model's error on this grid, in the same unit.
             moved: The share of the residual that this round's change of motion explained.
+            rejected: The share of the pixels that became outliers, or ceased to be.
         """
         self._round += 1
         settled = noise * _SETTLED_NOISE >= self._noise and moved < 4 * _SETTLED_MOTION
@@ -57,4 +60,7 @@ class Schedule:
         # The cleaner the data, the lighter the prior, and the worse the system's condition.
         self.iterations = round(min(max(1.7 / math.sqrt(noise + 1e-9), 5), 14))
         self.last = self._round >= _MOST_ROUNDS or (settled and self._round >= _FEWEST_ROUNDS)
-        self.refines = self._refining and (self._round == 2 or moved > _SETTLED_MOTION or self._round > 3)
+        self.rejects = self._robust and (self._round == 2 or rejected > 1e-3)
+        self.refines = self._refining and (
+            self._round == 2 or moved > _SETTLED_MOTION or self._round > 3 or self.rejects
+        )

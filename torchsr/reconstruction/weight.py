@@ -20,9 +20,10 @@ def contrast(image: Tensor, scale: float) -> Tensor:
     return torch.addcmul(dx * dx, dy, dy).sqrt_().mean((-2, -1)).nan_to_num().mul(scale).clamp(min=1e-10)
 
 
-def grid_error(slope: Tensor, scale: float) -> Tensor:
-    """About how far frames differ from the model only because the scene is not flat within image pixels."""
-    return _GRID_ERROR * slope / scale**2
+def grid_error(scale: float) -> float:
+    """About how far frames differ from the model only because the scene is not flat within image pixels,
+    as a share of the image's typical slope."""
+    return _GRID_ERROR / scale**2
 
 
 def curvature(image: Tensor, scale: int, noise: float) -> float:
@@ -46,5 +47,5 @@ def prior_weight(
     """
     energy = (image * prior.normal(image)).sum((1, 2)).clamp(min=1e-20)
     spread = torch.minimum((energy / freedom.clamp(min=1e-6)).sqrt(), _MOST_EXCESS * slope) * slope
-    weight = _GAIN * (variance + grid_error(slope, scale) ** 2) / spread
+    weight = _GAIN * (variance + (grid_error(scale) * slope) ** 2) / spread
     return weight.clamp(_LIGHTEST, _HEAVIEST)[:, None, None]

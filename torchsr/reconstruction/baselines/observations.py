@@ -101,7 +101,7 @@ class Observations:
     @cached_property
     def expected_error(self) -> float:
         """By how much frames should differ from their prediction: the noise, and what the model lacks."""
-        grid = float(grid_error(self.frames.new_ones(()), self.scale))
+        grid = grid_error(self.scale)
         return math.hypot(self.noise, grid * self.contrast, _MODEL_ERROR * self.contrast)
 
     @cached_property

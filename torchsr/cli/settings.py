@@ -1,0 +1,57 @@
+"""The options that say how a burst is super-resolved. None leaves a choice to the library."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from torchsr.cli.inputs import Crop, FrameAxes, Frames
+from torchsr.cli.options import Device
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to super-resolve.
+
+    Args:
+        scale: How many times larger, any number from 1. By default 2.
+        reference: The frame whose view the result has, counted from 0 among those chosen, or sharpest. By default 0.
+        motion: translation, euclidean, similarity, affine, homography, or flow for local motion. By default the
+            simplest global one that fits.
+        transforms: A .json or .csv file of known motion, such as `torchsr register` writes.
+        region: X,Y,W,H in the reference frame: what lies there is tracked, and the result shows it alone.
+        mask: An image, or a folder or stack of one for each frame, that is black where pixels do not count.
+        psf: The optics' blur, as a Gaussian sigma in frame pixels. By default auto, which estimates it.
+        method: auto (the default) for the best result, or fast. The direct methods: projection, pulse, delaunay,
+            clough-tocher, cubic-patch, average, shift-and-add, drizzle, nearest, inverse-distance, polynomial,
+            normalized-convolution. The classical ones: l2, farsiu, zomet, back-projection, pocs, frequency-domain.
+        option: NAME=VALUE, a setting of the method, such as deblur=bilateral-tv. May be repeated.
+        robust: Even out exposure, and drop blurred frames and passing objects. On by default.
+        linear: Solve in linear light, decoding sRGB first.
+        white_level: The value at which pixels clip, for float files.
+        bayer: The frames are color mosaics of this pattern, such as RGGB. Raw files say so themselves.
+        develop: White-balance the result of raw files and convert it to sRGB. On by default.
+        bit_depth: 8 or 16; 32 or 64 for a float TIFF. By default that of the input.
+    """
+
+    scale: float | None = None
+    reference: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    motion: str | None = None
+    transforms: Path | None = None
+    region: str | None = None
+    mask: str | None = None
+    psf: str | None = None
+    method: str | None = None
+    option: list[str] | None = None
+    robust: Annotated[bool | None, Parameter(negative="--no-robust")] = None
+    linear: Annotated[bool | None, Parameter(negative="--no-linear")] = None
+    white_level: float | None = None
+    bayer: str | None = None
+    develop: Annotated[bool | None, Parameter(negative="--no-develop")] = None
+    frames: Frames = None
+    frame_axes: FrameAxes = None
+    crop: Crop = None
+    bit_depth: int | None = None
+    device: Device = None
