@@ -10,6 +10,8 @@ from torchsr.geometry.filtering import box_sum, extend_edges
 _SIGMA = 0.8
 # Frames agree within this many deviations of their noise, plus this share of the local slope, for aliasing.
 _DEVIATIONS, _SLOPE_SHARE = 4.5, 0.7
+# Detail near the pixels' own size aliases most, and smoothing hides it from the slopes.
+_FINE_SHARE = 1.0
 _MAJORITY = 0.6
 _OBJECT_REACH = 12
 _MOST_VOTERS = 24
@@ -45,12 +47,23 @@ def agreeing_pixels(
         return mask
     if clipped is not None and clipped.any():
         mask = _without_clipped(frames, transforms, flow, mask, clipped)
-    views = to_reference(smooth(frames, mask, _SIGMA), transforms, flow)
+    smoothed = smooth(frames, mask, _SIGMA)
+    views = to_reference(smoothed, transforms, flow)
     voters = views[:: -(-count // _MOST_VOTERS)]
     median, own = middle(voters), views[reference]
     floor = _DEVIATIONS * scatter + 1e-4 * median.abs().nanmean()
     # Each frame's slopes, since aliasing cancels in the median.
     slopes = middle(torch.stack([_slopes(view) for view in voters[:: -(-len(voters) // 5)]]))
+    some = slice(None, None, -(-count // 5))
+    fine = (frames[some] - smoothed[some]).abs_().amax(1, keepdim=True)
+    fine = middle(
+        to_reference(
+            smooth(fine, None if mask is None else mask[some], 1.5),
+            transforms[some],
+            flow if flow is None else flow[some],
+        )
+    )
+    floor = floor + _FINE_SHARE * fine[0].nan_to_num()
     tolerance = floor + _SLOPE_SHARE * _grow(slopes.nan_to_num(), 1)
 
     differs = _distance(views, median) > tolerance

@@ -48,7 +48,16 @@ def excess_variance(residual: Tensor, camera: Camera, mean_square: float, weight
         A map of `camera.field_shape`.
     """
     weights = torch.ones_like(residual) if weights is None else weights
-    coarse = ShiftedBox(camera.motion, camera.frame_shape, 1, field_shape=camera.field_shape)
-    squares, counts = gaussian_blur(coarse.adjoint(torch.cat([residual**2 * weights, weights], 1)), 1)
+    squares, counts = gaussian_blur(_coarse(camera).adjoint(torch.cat([residual**2 * weights, weights], 1)), 1)
     mean = max(mean_square, 1e-20)
     return ((squares + mean) / (counts + 1) / (mean * _CHANCE_EXCESS)).clamp(min=1)
+
+
+def mean_among_frames(values: Tensor, camera: Camera) -> Tensor:
+    """For each pixel of `values` `(K, 1, H, W)`, their mean over all frames at the place that it saw."""
+    coarse = _coarse(camera)
+    return coarse(coarse.backproject(values))
+
+
+def _coarse(camera: Camera) -> Camera:
+    return ShiftedBox(camera.motion, camera.frame_shape, 1, field_shape=camera.field_shape)

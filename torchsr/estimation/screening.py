@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsr.estimation.views import middle, smooth, to_reference
 
-_POINTS = 6000
+_POINTS = 3000
 _LOWER_QUARTILE = 0.3186  # of the size of a standard normal
 _EXPOSURE_SIGMA, _DETAIL_SIGMA = 1.6, 0.7
 # Exposure is corrected only if that removes this share of what the frames differ by.
@@ -59,10 +59,14 @@ def screen_frames(
 
     # First against the reference, which has one exposure everywhere; then against all, which have no objects.
     found = _regress(broad, broad[reference])
-    found = _regress(broad, middle((broad - found[1]) / found[0]))
+    scene, detail = middle((broad - found[1]) / found[0]), middle((fine - broad) / found[0])
+    # A softer frame has less contrast too, which is no change of gain.
+    softness = _share_of(detail, broad, scene)
+    leveled = broad - softness * detail
+    found = _regress(leveled, scene)
     slope, intercept = found[0] / found[0][reference], found[1] - found[0] / found[0][reference] * found[1][reference]
-    before, after = ((b - middle(b)).abs().nanmedian() for b in (broad, (broad - intercept) / slope))
-    odd = (broad - middle(broad)).abs().flatten(1).nanmedian(1).values > 3 * after
+    before, after = ((b - middle(b)).abs().nanmedian() for b in (leveled, (leveled - intercept) / slope))
+    odd = (leveled - middle(leveled)).abs().flatten(1).nanmedian(1).values > 3 * after
     if after < (1 - _LEAST_EXPLAINED) * before or (odd.any() and after < before):
         gain, offset = slope[..., 0].to(frames.dtype), intercept[..., 0].to(frames.dtype)
         fine, broad = (fine - intercept) / slope, (broad - intercept) / slope
@@ -92,10 +96,28 @@ def _regress(views: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         # The ratio of contrasts, which noise does not bias toward 0, trusted as far as the two are correlated.
         trust = ((xy / (xx * yy).sqrt()).nan_to_num(0, 0, 0) * 2 - 0.6).clamp(0, 1)
         gain = (yy / xx).nan_to_num(1, 1, 1).clamp(1e-6, 1e6) ** (trust / 2)
-        residual = (dy - gain * dx).abs()
-        typical = residual.where(counted, torch.nan)[..., ::3].nanmedian(2, keepdim=True).values.nan_to_num()
-        weights = counted / (1 + (residual / (5 * typical + 1e-300)).clamp(max=1e6) ** 2) ** 2
+        weights = _robust_weights(dy - gain * dx, counted)
     return gain, mean_y - gain * mean_x
+
+
+def _share_of(detail: Tensor, views: Tensor, scene: Tensor) -> Tensor:
+    """The coefficient `(K, C, 1)` of `detail` when each view is fitted by it, the scene and a constant."""
+    terms = torch.stack([detail, scene - scene.nanmean(1, keepdim=True), torch.ones_like(scene)], -1)
+    counted = (views + terms.sum(-1)).isfinite()
+    weights, terms, views = counted.to(views.dtype), terms.nan_to_num(), views.where(counted, 0)
+    for _ in range(3):
+        weighted = (terms * weights[..., None]).mT
+        gram = weighted @ terms
+        ridge = torch.diag_embed(gram.diagonal(dim1=-2, dim2=-1) * 1e-9 + 1e-300)
+        found = torch.linalg.solve_ex(gram + ridge, weighted @ views[..., None])[0].nan_to_num(0, 0, 0)
+        weights = _robust_weights(views - (terms @ found)[..., 0], counted)
+    return found[..., 0, :]
+
+
+def _robust_weights(residual: Tensor, counted: Tensor) -> Tensor:
+    size = residual.abs()
+    typical = size.where(counted, torch.nan)[..., ::5].nanmedian(2, keepdim=True).values.nan_to_num()
+    return counted / (1 + (size / (5 * typical + 1e-300)).clamp(max=1e6) ** 2) ** 2
 
 
 def _judge(distance: Tensor, detail: Tensor, transforms: Tensor, reference: int) -> tuple[str | None, ...]:
@@ -113,7 +135,8 @@ def _judge(distance: Tensor, detail: Tensor, transforms: Tensor, reference: int)
     # A blurred frame has little detail, but what it has is the scene's.
     foreign = blurred & (likeness < likeness.nanmedian() / 2)
     blurred, unlike = blurred & ~foreign, unlike | foreign
-    unlike[reference] = False  # the caller chose it; where it is wrong, its pixels are dropped one by one
+    # The caller chose the reference: where it is merely wrong, its pixels are dropped one by one.
+    unlike[reference] = foreign[reference]
     return tuple(
         "it is blurred" if soft else "it differs too much from the other frames" if odd else None
         for soft, odd in zip(blurred.tolist(), unlike.tolist(), strict=True)

@@ -43,10 +43,7 @@ def align(source: Source, reference: int | str, motion: str, transforms: Any, re
     else:
         found = track_region(frames, window, reference=index, motion=motion.replace("flow", "auto"), mask=source.mask)
     if found.reasons.count(None) == 1 and len(source) > 2:
-        raise ValueError(
-            f"no frame matches the reference, frame {index}: check that the frames show one scene, "
-            f"or choose another, such as reference={(index + len(source) // 2) % len(source)}"
-        )
+        raise bad_reference(index, len(source))
     if found.pattern is not None and source.bayer is None:
         source = replace(source, pixels=source.pixels - found.pattern.to(source.pixels))
     scene = Scene.whole(source, found.transforms, found.flow, index)
@@ -58,6 +55,13 @@ def align(source: Source, reference: int | str, motion: str, transforms: Any, re
             scene = replace(scene, transforms=scene.transforms[index] @ local.transforms, flow=local.flow)
             return Aligned(scene, motion, tuple(a or b for a, b in zip(found.reasons, local.reasons, strict=True)))
     return Aligned(scene, "flow" if motion == "flow" else found.motion, found.reasons)
+
+
+def bad_reference(index: int, count: int) -> ValueError:
+    return ValueError(
+        f"no frame matches the reference, frame {index}: check that the frames show one scene, "
+        f"or choose another, such as reference={(index + count // 2) % count}"
+    )
 
 
 def _find_reference(reference: int | str, frames: Tensor, mask: Tensor | None, *, given: bool) -> int:

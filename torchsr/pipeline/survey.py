@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torchsr.estimation import Screening, screen_frames
 from torchsr.geometry import MOTION_MODELS
-from torchsr.pipeline.alignment import Aligned
+from torchsr.pipeline.alignment import Aligned, bad_reference
 from torchsr.pipeline.job import Job
 from torchsr.pipeline.scene import Scene
 from torchsr.registration import register
@@ -35,6 +35,8 @@ def survey(aligned: Aligned, *, robust: bool) -> Survey:
     found = screen_frames(
         part.source.light(), part.transforms, mask=part.source.mask, flow=part.flow, reference=part.reference
     )
+    if found.reasons[part.reference] not in (None, "it is blurred") and aligned.motion != "given":
+        raise bad_reference(aligned.scene.reference, len(reasons))
     for index, reason in zip(kept, found.reasons, strict=True):
         reasons[index] = reason
     good = [place for place, reason in enumerate(found.reasons) if reason is None]

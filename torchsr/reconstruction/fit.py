@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchsr.estimation import Levels, excess_variance
+from torchsr.estimation.noise import mean_among_frames
 from torchsr.geometry import Flow, resize_area, scaled_shape, shift_matrices
 from torchsr.geometry.filtering import box_sum, extend_edges
 from torchsr.objectives import SteeredSmoothness
@@ -14,6 +15,7 @@ from torchsr.reconstruction.plan import Round
 _MARGIN = 2
 # An outlier exceeds this many deviations over 3 x 3 pixels, or twice as many alone, plus this share of the slope.
 _DEVIATIONS, _SLOPE_SHARE = 3, 0.4
+_AMONG_FRAMES = 2.5
 
 
 class Fit:
@@ -72,7 +74,11 @@ class Fit:
         if self._given is not None:
             squares *= self._given
         limit = _pooled(slopes).mul_(_SLOPE_SHARE**2 / 4).add_((_DEVIATIONS * typical) ** 2 + 1e-8)
-        outliers = (_pooled(squares) > limit) | (squares > 4 * limit)
+        sizes = torch.maximum(_pooled(squares), squares / 4)
+        outliers = sizes > limit
+        if outliers.any():
+            # What all frames leave unexplained, such as a star, is the image's fault and not theirs.
+            outliers &= sizes > _AMONG_FRAMES * mean_among_frames(sizes, self.equations.camera)
         # The reference is trusted, except where the sensor errs at the same place in most frames.
         outliers[self.reference] &= (squares > limit).sum(0) > max(len(squares) / 2, 2)
         weights = self._given

@@ -17,7 +17,7 @@ from torchsr.reconstruction.weight import contrast, curvature, grid_error, prior
 _FIRST_WEIGHT = 0.015
 # An image much steeper than its frames is ringing, as under too wide a PSF, and must not lighten the prior.
 _MOST_STEEPENING = 3
-_CLEAN_NOISE, _MISMATCH_CURVATURE = 0.06, 0.35
+_CLEAN_NOISE, _STALLED, _MISMATCH_CURVATURE = 0.05, 0.6, 0.35
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ def learn(
 ) -> Lesson:
     """Improve `fit` until `schedule` says stop, refining its motion within `model` if there is one."""
     steepest = _MOST_STEEPENING * contrast(fit.frames[:: len(fit.frames) // 4 + 1], 1).amax(0)
+    mean_square_slope, previous = float(fit.frames[fit.reference, 0].diff(dim=-1).square().mean()) * 2, math.inf
     ones = fit.frames.new_ones(len(fit.image), 1, 1)
     current = Round(grid=schedule.grid, iterations=schedule.iterations, tolerance=schedule.tolerance, weight=ones)
     prior = fit.steer(current)
@@ -56,8 +57,10 @@ def learn(
         slope = contrast(fit.image, current.grid).minimum(steepest)
         noise = float(variance[0].sqrt() / slope[0])
 
-        # The first residual is mostly detail that is still to be fitted.
-        mismatch = _mismatch(fit, squares) if len(rounds) > 1 and noise > _CLEAN_NOISE else 0
+        # While the residual still falls, it is mostly detail that is yet to be fitted.
+        unclean = variance[0] > max(_CLEAN_NOISE**2 * mean_square_slope, _STALLED * previous)
+        previous = float(variance[0])
+        mismatch = _mismatch(fit, squares) if unclean else 0
         schedule.advance(noise, grid_error(current.grid), max(moved, worst / 2), rejected)
         current = replace(
             current,
@@ -66,7 +69,7 @@ def learn(
             tolerance=schedule.tolerance,
             contrast=None,
             curvature=curvature(fit.image, current.grid, noise) + _MISMATCH_CURVATURE * mismatch,
-            doubt=max(schedule.doubt, mismatch),
+            doubt=max(schedule.doubt, mismatch) if unclean else 0,
             mean_square=float(squares[0]),
             rejection=rejection,
         )
