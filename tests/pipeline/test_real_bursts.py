@@ -180,3 +180,9 @@ def test_masks_and_a_report_on_the_command_line(tmp_path, monkeypatch, capsys):
         assert "12 of 12 used" in capsys.readouterr().out
     assert metrics.psnr(torchsr.read_frames("in/out.png")[0], BURST.truth) > 30
     assert main(["in", "-o", "mask.png", "--mask", "mask.png"]) == 1
+
+
+@pytest.mark.filterwarnings("ignore:scale")
+def test_frames_of_noise_alone_give_a_flat_image():
+    frames = 0.5 + 0.01 * torch.randn(6, 1, 32, 32, generator=torch.Generator().manual_seed(0))
+    assert torchsr.super_resolve(frames).image.std() < 0.005

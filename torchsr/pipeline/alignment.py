@@ -43,7 +43,11 @@ def align(source: Source, reference: int | str, motion: str, transforms: Any, re
     else:
         found = track_region(frames, window, reference=index, motion=motion.replace("flow", "auto"), mask=source.mask)
     if found.reasons.count(None) == 1 and len(source) > 2:
-        raise bad_reference(index, len(source))
+        if sharpness(frames, source.mask).any():
+            raise bad_reference(index, len(source))
+        # Noise alone: there is nothing to align, and the frames' mean is the answer.
+        scene = Scene.whole(source, found.transforms, None, index)
+        return Aligned(scene if window is None else scene.cut(window), "none", (None,) * len(source))
     if found.pattern is not None and source.bayer is None:
         source = replace(source, pixels=source.pixels - found.pattern.to(source.pixels))
     scene = Scene.whole(source, found.transforms, found.flow, index)

@@ -26,7 +26,7 @@ def _losses(result: Result) -> list[str]:
 def _thin_sampling(result: Result) -> str | None:
     used, scale = int(result.used.sum()), result.scale
     if used < scale**2:
-        cause = f"scale {scale:g} needs about {scale**2:.0f} frames or more, and there are {used}"
+        cause = f"scale {scale:g} needs about {scale**2:.0f} frames or more, and has {used}"
     elif result.coverage < _POOR_COVERAGE:
         cause = f"scale {scale:g} needs frames at more varied fractions of a pixel: they cover {result.coverage:.0%}"
     else:

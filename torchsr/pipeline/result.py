@@ -28,7 +28,7 @@ class Result:
         names: The frames' names, if they came from files.
         residuals: `(K,)`, what the image leaves unexplained in each frame, as a root mean square; NaN if left out.
         gains: `(K, C)`, each frame's gain against the reference; NaN if left out.
-        motion: The name of the motion model, or "given".
+        motion: The name of the motion model, "given", or "none" for frames of noise alone.
         noise: The standard deviation of what the model leaves unexplained, in the frames' units.
         psf: The optics' blur that was undone: the sigma that was found, or what was given.
         coverage: From 0 to 1, how well the frames' sub-pixel phases fill a pixel at this scale.

@@ -35,7 +35,7 @@ def survey(aligned: Aligned, *, robust: bool) -> Survey:
     found = screen_frames(
         part.source.light(), part.transforms, mask=part.source.mask, flow=part.flow, reference=part.reference
     )
-    if found.reasons[part.reference] not in (None, "it is blurred") and aligned.motion != "given":
+    if found.reasons[part.reference] not in (None, "it is blurred") and aligned.motion not in ("given", "none"):
         raise bad_reference(aligned.scene.reference, len(reasons))
     for index, reason in zip(kept, found.reasons, strict=True):
         reasons[index] = reason

@@ -1,5 +1,6 @@
 """The latent image of the default reconstruction, and the steps that improve it."""
 
+import torch
 from torch import Tensor
 
 from torchsr.estimation import Levels, excess_variance
