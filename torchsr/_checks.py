@@ -74,8 +74,10 @@ def as_mask(mask: Any, frames: Tensor) -> Tensor | None:
         given = as_tensor(mask, "mask").to(frames.device)
         if given.shape not in ((count, height, width), (count, 1, height, width), (height, width)):
             raise ValueError(f"mask must have shape {(count, height, width)}, not {tuple(given.shape)}")
-        counts = (given.float() > 0).reshape(-1, height, width).expand(count, -1, -1)
-    if not frames.sum().isfinite():
+        counts = (
+            (given if given.dtype == torch.bool else given.float() > 0).reshape(-1, height, width).expand(count, -1, -1)
+        )
+    if frames.is_floating_point() and not frames.sum().isfinite():
         finite = frames.isfinite().all(1)
         counts = finite if counts is None else counts & finite
     return None if counts is None or counts.all() else counts

@@ -1,13 +1,12 @@
 """From the recording to an aligned scene: the reference, the motion, and the region of interest."""
 
+import math
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
-
-from torch import Tensor
 
 from torchsr._checks import as_partial_transforms, check_reference
 from torchsr.estimation import sharpness
+from torchsr.pipeline.chunked import register_source
 from torchsr.pipeline.scene import Scene, Window
 from torchsr.pipeline.source import Source
 from torchsr.registration import register, track_region
@@ -23,39 +22,40 @@ class Aligned:
     reasons: tuple[str | None, ...]
 
 
-def align(source: Source, reference: int | str, motion: str, transforms: Any, region: Any) -> Aligned:
-    window = None if region is None else _as_window(region, source.shape)
-    frames = source.for_alignment()
-    index = _find_reference(reference, frames, source.mask, given=transforms is not None)
+def align(source: Source, reference: int | str, motion: str, transforms: Any, window: Window | None) -> Aligned:
+    index = _find_reference(reference, source, given=transforms is not None)
     if source.bayer is None:
-        source = replace(source, mask=mask_stuck_pixels(source.pixels, index, source.mask))
+        source = _without_stuck_pixels(source, index)
     if transforms is not None:
         matrices, known = as_partial_transforms(transforms, len(source))
         if not known.any():
             raise ValueError("transforms holds only NaN: give a matrix for at least one frame")
-        flow, device = getattr(transforms, "flow", None), source.pixels.device
+        flow, device = getattr(transforms, "flow", None), source.device
         scene = Scene.whole(source, matrices.detach().to(device), None if flow is None else flow.to(device), index)
         reasons = tuple(None if has_one else "it has no transform" for has_one in known.tolist())
         return Aligned(scene if window is None else scene.cut(window), "given", reasons)
 
     if window is None:
-        found = register(frames, motion, reference=index, mask=source.mask)
+        found = register_source(source, motion, index)
     else:
-        found = track_region(frames, window, reference=index, motion=motion.replace("flow", "auto"), mask=source.mask)
+        model = motion.replace("flow", "auto")
+        found = track_region(source.for_alignment(), window, reference=index, motion=model, mask=source.counted())
     if found.reasons.count(None) == 1 and len(source) > 2:
-        if sharpness(frames, source.mask).any():
+        if sharpness(source.for_alignment(), source.counted()).any():
             raise bad_reference(index, len(source))
         # Noise alone: there is nothing to align, and the frames' mean is the answer.
         scene = Scene.whole(source, found.transforms, None, index)
         return Aligned(scene if window is None else scene.cut(window), "none", (None,) * len(source))
     if found.pattern is not None and source.bayer is None:
-        source = replace(source, pixels=source.pixels - found.pattern.to(source.pixels))
+        source = replace(source, pixels=source.values() - found.pattern.to(source.dtype), mask=source.counted())
     scene = Scene.whole(source, found.transforms, found.flow, index)
     if window is not None:
         scene = scene.cut(window)
         if motion == "flow":
             piece = scene.source
-            local = register(piece.for_alignment(), motion, reference=index, mask=piece.mask, start=scene.transforms)
+            local = register(
+                piece.for_alignment(), motion, reference=index, mask=piece.counted(), start=scene.transforms
+            )
             scene = replace(scene, transforms=scene.transforms[index] @ local.transforms, flow=local.flow)
             return Aligned(scene, motion, tuple(a or b for a, b in zip(found.reasons, local.reasons, strict=True)))
     return Aligned(scene, "flow" if motion == "flow" else found.motion, found.reasons)
@@ -68,21 +68,22 @@ def bad_reference(index: int, count: int) -> ValueError:
     )
 
 
-def _find_reference(reference: int | str, frames: Tensor, mask: Tensor | None, *, given: bool) -> int:
+def _without_stuck_pixels(source: Source, reference: int) -> Source:
+    """A dozen frames are enough to find them."""
+    step = math.ceil(len(source) / 12)
+    some = source.select(slice(reference % step, None, step))
+    mask = mask_stuck_pixels(some.pixels, reference // step, some.mask)
+    if mask is None or mask is some.mask:
+        return source
+    sound = mask[reference // step] if some.mask is None else mask[reference // step] | ~some.mask[reference // step]
+    return replace(source, mask=sound.expand(len(source), -1, -1) if source.mask is None else source.mask & sound)
+
+
+def _find_reference(reference: int | str, source: Source, *, given: bool) -> int:
     if not isinstance(reference, str):
-        return check_reference(reference, len(frames))
+        return check_reference(reference, len(source))
     if reference != "sharpest":
         raise ValueError(f"reference must be the index of a frame, or 'sharpest', not {reference!r}")
     if given:
         raise ValueError("reference='sharpest' needs registration: with transforms, the view is theirs")
-    return int(sharpness(frames, mask).argmax())
-
-
-def _as_window(region: Any, shape: tuple[int, int]) -> Window:
-    if not isinstance(region, tuple | list) or len(region) != 4 or not all(isinstance(n, Integral) for n in region):
-        raise ValueError(f"region must be (left, top, width, height) in whole pixels, not {region!r}")
-    window = Window(*map(int, region))
-    left, top, width, height = window
-    if min(left, top) < 0 or min(width, height) < 8 or left + width > shape[1] or top + height > shape[0]:
-        raise ValueError(f"region {tuple(window)} must be 8 x 8 or more, inside the frame of {shape[1]} x {shape[0]}")
-    return window
+    return int(sharpness(source.for_alignment(), source.counted()).argmax())

@@ -32,7 +32,7 @@ class Job:
     @classmethod
     def prepare(cls, scene: Scene, screening: Screening | None) -> "Job":
         """Even out the exposures and mask what the frames disagree on, if they were screened."""
-        frames, mask = scene.source.light(), scene.source.mask
+        frames, mask = scene.source.light(), scene.source.counted()
         if screening is not None:
             varies = bool((screening.gain != 1).any())
             if varies:

@@ -15,7 +15,7 @@ from torchsr.operators import Operator, Polygon, TwoShear
 from torchsr.operators.psf import as_psf
 from torchsr.pipeline.direct import DEBLURRING, fuse_and_deblur
 from torchsr.pipeline.job import Job
-from torchsr.reconstruction import CLASSICAL_METHODS, Estimate, classical, reconstruct
+from torchsr.reconstruction import CLASSICAL_METHODS, Estimate, Reconstruction, classical, reconstruct
 
 
 def _best(job: Job) -> Estimate:
@@ -26,8 +26,14 @@ def _fast(job: Job) -> Estimate:
     return job.solve(fast=True)
 
 
-def _custom(
+def _custom(job: Job, **options: Any) -> Estimate:
+    pilot = job.solve(progress=None)
+    return replace(pilot, image=_solve_custom(job, pilot, **options).image)
+
+
+def _solve_custom(
     job: Job,
+    pilot: Estimate,
     *,
     operator: Callable[..., Any] = Polygon,
     misfit: Callable[..., Tensor] | None = None,
@@ -36,11 +42,10 @@ def _custom(
     solver: Any = "auto",
     bounds: Any = None,
     iterations: int | None = None,
-) -> Estimate:
+) -> Reconstruction:
     """The caller's own problem on the output's grid, with the default method's motion and noise."""
-    pilot = job.solve(progress=None)
     blur = {} if as_psf(job.psf, job.scale) is None else {"psf": job.psf}
-    solved = reconstruct(
+    return reconstruct(
         operator(pilot.transforms, tuple(job.frames.shape[-2:]), job.scale, **blur),
         job.frames,
         misfit=misfit,
@@ -52,7 +57,6 @@ def _custom(
         bounds=bounds,
         iterations=iterations,
     )
-    return replace(pilot, image=solved.image)
 
 
 def _classical(job: Job, pilot: Estimate, method: str, **options: Any) -> Estimate:
@@ -78,7 +82,7 @@ class Method:
             check_options(self.options, fusion.METHODS[self.name].function, self.name, also=("deblur", "median"))
             check_choice(self.options.get("deblur", "none"), DEBLURRING, "deblur")
         else:
-            check_options(self.options, (_OWN | CLASSICAL_METHODS)[self.name], self.name)
+            check_options(self.options, (_OWN | CLASSICAL_METHODS | {"map": _solve_custom})[self.name], self.name)
         if isinstance(self.options.get("operator"), Operator):
             raise TypeError(
                 "operator must be a camera's class, such as Polygon: for a built one, use torchsr.reconstruct"
@@ -105,6 +109,14 @@ class Method:
         if asked == "auto" and getattr(operator, "func", operator) is TwoShear:
             return "affine"
         return "translation" if asked == "auto" and self.name == "frequency-domain" else asked
+
+    def calibrate(self, job: Job) -> tuple["Method", Estimate]:
+        """This method with nothing left to choose from one tile to the next, and the estimate that tiles follow."""
+        estimate = job.solve(fast=self.name == "fast")
+        if self.name != "map" or self.options.get("weight", "auto") != "auto":
+            return self, estimate
+        weight = _solve_custom(job, estimate, **self.options).weight
+        return replace(self, options={**self.options, "weight": weight}), estimate
 
     def __call__(self, job: Job, pilot: Estimate | None) -> Estimate:
         if pilot is None or not self.needs_pilot:

@@ -1,6 +1,7 @@
 """Frames in, a sharper image out."""
 
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -11,17 +12,17 @@ from torchsr._checks import check_scale
 from torchsr.estimation import estimate_blur
 from torchsr.geometry import MOTION_MODELS
 from torchsr.io import Burst
-from torchsr.metrics import phase_coverage
 from torchsr.operators.psf import as_psf
-from torchsr.pipeline.alignment import Aligned, align
+from torchsr.pipeline.alignment import align
 from torchsr.pipeline.cautions import warn_about
+from torchsr.pipeline.conclusion import conclude
+from torchsr.pipeline.intake import open_source
 from torchsr.pipeline.job import Job
+from torchsr.pipeline.memory import check_tile
 from torchsr.pipeline.methods import Method
 from torchsr.pipeline.result import Result
-from torchsr.pipeline.scene import Scene
-from torchsr.pipeline.source import open_source
-from torchsr.pipeline.survey import Survey, pilot_scene, prepare_and_realign, survey
-from torchsr.reconstruction import Estimate
+from torchsr.pipeline.survey import pilot_scene, prepare_and_realign, survey
+from torchsr.pipeline.tiling import Recipe, solve_in_tiles
 
 _ALIGNMENT_SHARE, _SURVEY_SHARE = 0.15, 0.25
 
@@ -35,6 +36,8 @@ def super_resolve(
     psf: Any = "auto",
     mask: Any = None,
     method: str = "auto",
+    tile: int | None = None,
+    executor: Executor | None = None,
     *,
     region: Sequence[int] | None = None,
     robust: bool = True,
@@ -67,6 +70,8 @@ def super_resolve(
         method: "auto" for the best result; "fast"; any name in `fusion.METHODS` or
             `reconstruction.CLASSICAL_METHODS`; or "map" for a problem of your own, which any of the next four
             arguments also selects.
+        tile: The side of a tile in frame pixels. By default large scenes are tiled so as to bound memory.
+        executor: Runs the tiles, if there are any: a thread or process pool, or Dask's `client.get_executor()`.
         region: `(left, top, width, height)` in the reference. What lies there is tracked through the burst, and
             the result shows it alone.
         robust: Even out exposure, leave out blurred frames, and drop passing objects and clipped pixels.
@@ -87,8 +92,13 @@ def super_resolve(
     Returns:
         The image and its diagnostics, which carry no gradient. A frame that cannot be aligned is left out,
         with a warning.
+
+    Raises:
+        MemoryError: Before any work, if the job cannot fit.
     """
-    scale = check_scale(scale)
+    scale, tile = check_scale(scale), check_tile(tile)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}")
     terms = {"operator": operator, "misfit": misfit, "prior": prior, "weight": weight}
     terms = {name: term for name, term in terms.items() if term is not None}
     chosen = Method("map" if terms and method == "auto" else method, {**(options or {}), **terms})
@@ -99,77 +109,54 @@ def super_resolve(
     report = progress or (lambda stage, share: None)
 
     report("reading", 0)
-    source = open_source(frames, mask, scale, bayer=bayer, white_level=white_level, linear=linear, device=device)
-    with torch.no_grad(), torch.autocast(source.pixels.device.type, enabled=False):
+    source, window, load = open_source(
+        frames,
+        mask,
+        scale,
+        region=region,
+        tile=tile,
+        bayer=bayer,
+        white_level=white_level,
+        linear=linear,
+        device=device,
+    )
+    with torch.no_grad(), torch.autocast(source.device.type, enabled=False):
         report("aligning", 0)
-        aligned = align(source, reference, motion, transforms, region)
+        aligned = align(source, reference, motion, transforms, window)
         report("measuring", _ALIGNMENT_SHARE)
-        found, aligned, job = prepare_and_realign(survey(aligned, robust=robust), aligned, motion)
-        part, pilot = pilot_scene(found), None
-        model = aligned.motion if aligned.motion in MOTION_MODELS else None
+        found, side = survey(aligned, robust=robust), load.tile_side(tile)
+        if load.fits_whole:
+            found, aligned, job = prepare_and_realign(found, aligned, motion)
+            model = aligned.motion if aligned.motion in MOTION_MODELS else None
+            job = replace(job, refine=model, widen=motion == "auto")
+        else:
+            # Motion measured on a part would not hold for the rest, and large frames register well as they are.
+            job = Job.prepare(found.scene.cut(found.scene.typical_window(load.tile_side(None) or 0)), found.screening)
+        pilot = None
         if finds_blur or chosen.needs_pilot:
-            pilot = (job if part is found.scene else Job.prepare(part, found.screening)).solve(refine=model)
+            part = pilot_scene(found)
+            whole = load.fits_whole and part is found.scene
+            pilot = (job if whole else Job.prepare(part, found.screening)).solve(refine=job.refine, widen=False)
             if finds_blur:
                 psf = estimate_blur(pilot.image, 2, noise=pilot.noise, count=len(found.kept)) * chosen.takes_psf
-        job = replace(
-            job,
-            scale=scale,
-            psf=psf,
-            refine=model,
-            widen=motion == "auto",
-            progress=lambda share: report("reconstructing", _SURVEY_SHARE + (1 - _SURVEY_SHARE) * share),
-        )
-        estimate = chosen(job, pilot)
+
+        def advance(share: float) -> None:
+            report("reconstructing", _SURVEY_SHARE + (1 - _SURVEY_SHARE) * share)
+
+        job = replace(job, scale=scale, psf=psf)
+        if side is None:
+            estimate = chosen(replace(job, progress=advance), pilot)
+        else:
+            chosen, like = (chosen, pilot) if pilot is not None and chosen.needs_pilot else chosen.calibrate(job)
+            scene = (
+                replace(found.scene, transforms=like.transforms)
+                if job.refine and not chosen.needs_pilot
+                else found.scene
+            )
+            recipe = Recipe(method=chosen, screening=found.screening, like=like, scale=scale, psf=psf)
+            image = solve_in_tiles(scene, recipe, side, executor, advance)
+            estimate = replace(like, image=image, transforms=scene.transforms)
         files = frames if isinstance(frames, Burst) else None
-        result = _conclude(estimate, aligned, found, part, scale, psf, files, develop=develop)
+        result = conclude(estimate, aligned, found, scale, psf, files, develop=develop)
     warn_about(result)
     return result
-
-
-def _conclude(
-    estimate: Estimate,
-    aligned: Aligned,
-    found: Survey,
-    part: Scene,
-    scale: float,
-    psf: Any,
-    files: Burst | None,
-    *,
-    develop: bool,
-) -> Result:
-    whole = aligned.scene
-    source, first = whole.source, whole.select([whole.reference]).source
-
-    def finished(image: Tensor) -> Tensor:
-        image = source.encode(image)
-        return (files.develop(image) if files is not None and develop else image).to(source.pixels.dtype)
-
-    def for_all(values: Tensor) -> Tensor:
-        spread = values.new_full((len(source), *values.shape[1:]), torch.nan)
-        spread[found.kept] = values
-        return spread
-
-    transforms = whole.transforms.clone()
-    transforms[found.kept] = estimate.transforms
-    shown = finished(first.light()[0])
-    gains = (
-        estimate.residuals.new_ones(len(found.kept), len(shown)) if found.screening is None else found.screening.gain
-    )
-    return Result(
-        image=finished(estimate.image),
-        scale=scale,
-        reference=whole.reference,
-        reference_frame=shown.clone() if first.mask is None else shown.where(first.mask, torch.nan),
-        transforms=whole.original(transforms),
-        flow=None if whole.is_cut else whole.flow,
-        used=torch.tensor([reason is None for reason in found.reasons], device=transforms.device),
-        reasons=found.reasons,
-        names=None if files is None else files.names,
-        residuals=for_all(estimate.residuals),
-        gains=for_all(gains),
-        motion=estimate.motion or aligned.motion,
-        noise=estimate.noise,
-        psf=psf,
-        coverage=phase_coverage(estimate.transforms, source.shape, scale),
-        _excerpt=(part, found.screening),
-    )

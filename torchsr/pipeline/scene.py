@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,16 @@ class Window(NamedTuple):
     top: int
     width: int
     height: int
+
+
+def as_window(region: Any, shape: tuple[int, int]) -> Window:
+    if not isinstance(region, tuple | list) or len(region) != 4 or not all(isinstance(n, Integral) for n in region):
+        raise ValueError(f"region must be (left, top, width, height) in whole pixels, not {region!r}")
+    window = Window(*map(int, region))
+    left, top, width, height = window
+    if min(left, top) < 0 or min(width, height) < 8 or left + width > shape[1] or top + height > shape[0]:
+        raise ValueError(f"region {tuple(window)} must be 8 x 8 or more, inside the frame of {shape[1]} x {shape[0]}")
+    return window
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,10 +70,9 @@ class Scene:
         chosen = list(frames)
         if len(chosen) == len(self.source):
             return self
-        mask = self.source.mask
         return replace(
             self,
-            source=replace(self.source, pixels=self.source.pixels[chosen], mask=None if mask is None else mask[chosen]),
+            source=self.source.select(chosen),
             transforms=self.transforms[chosen],
             flow=None if self.flow is None else self.flow[chosen],
             reference=min(range(len(chosen)), key=lambda place: abs(chosen[place] - self.reference)),
@@ -115,11 +125,12 @@ class Scene:
         block = [max(1, min(length // 2, have)) for length, have in zip((rows, columns), slopes.shape, strict=True)]
         stride = [max(1, length // 2) for length in block]
         detail = F.avg_pool2d(slopes[None], block, stride)[0]
+        detail = detail.to(self.transforms.device)
         away = (pixel_grid(detail.shape, device=detail.device) + 0.5) / self.transforms.new_tensor(
             detail.shape[::-1]
         ) - 0.5
         # A little more detail than the mean: a burst's flat parts say nothing about blur or motion.
-        cost = (detail / (1.2 * slopes.mean() + 1e-30) + 1e-3).log().abs() + away.norm(dim=-1) / 2
+        cost = (detail / (1.2 * float(slopes.mean()) + 1e-30) + 1e-3).log().abs() + away.norm(dim=-1) / 2
         row, column = divmod(int(cost.argmin()), cost.shape[1])
         return Window(
             min(2 * column * stride[1], width - columns), min(2 * row * stride[0], height - rows), columns, rows

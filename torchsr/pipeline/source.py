@@ -1,29 +1,28 @@
 """The burst as it was recorded, and what is known of the sensor."""
 
 import math
-from dataclasses import dataclass
-from numbers import Real
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchsr._checks import check_choice, read_burst, working_dtype
-from torchsr._limits import check_size
+from torchsr._checks import as_float, working_dtype
 from torchsr.geometry.filtering import correlate, extend_edges
-from torchsr.io import Burst, decode_srgb, encode_srgb
+from torchsr.io import decode_srgb, encode_srgb
 from torchsr.operators import Mosaic, demosaic
 
-_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
+_PIXELS_AT_ONCE = 1 << 24
 
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
-    """Recorded pixels.
+    """Recorded pixels. They stay where and as they are stored until a part of them is needed.
 
     Attributes:
-        pixels: `(K, C, H, W)`.
-        mask: `(K, H, W)` bool, or None if all count.
+        pixels: `(K, C, H, W)`: floats, or bytes that stand for 0..1.
+        mask: `(K, H, W)` bool beside them, or None if all count.
+        device: Where the work is done.
         bayer: The mosaic's pattern, if `pixels` are one.
         white_level: The value at which the sensor clips, if known.
         linear: Whether values are to be decoded from sRGB for the solve.
@@ -31,6 +30,7 @@ class Source:
 
     pixels: Tensor
     mask: Tensor | None
+    device: torch.device
     bayer: str | None
     white_level: float | None
     linear: bool
@@ -39,20 +39,41 @@ class Source:
     def shape(self) -> tuple[int, int]:
         return self.pixels.shape[2], self.pixels.shape[3]
 
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of the result."""
+        return self.pixels.dtype if self.pixels.is_floating_point() else torch.float32
+
     def __len__(self) -> int:
         return len(self.pixels)
 
+    def select(self, frames: Sequence[int] | slice) -> "Source":
+        chosen = frames if isinstance(frames, slice) else list(frames)
+        return replace(self, pixels=self.pixels[chosen], mask=None if self.mask is None else self.mask[chosen])
+
+    def values(self) -> Tensor:
+        return as_float(self.pixels.to(self.device), "frames")
+
+    def counted(self) -> Tensor | None:
+        return None if self.mask is None else self.mask.to(self.device)
+
     def for_alignment(self) -> Tensor:
-        """The frames, without a mosaic's pattern, which would hold them in place."""
+        """The frames, without a mosaic's pattern, which would hold them in place. Many are made gray."""
+        step = max(1, _PIXELS_AT_ONCE // math.prod(self.shape))
+        if len(self) > 3 * step and self.pixels.shape[1] > 1:
+            gray = torch.empty(len(self), 1, *self.shape, dtype=self.dtype, device=self.device)
+            for first in range(0, len(self), step):
+                gray[first : first + step, 0] = self.select(slice(first, first + step)).values().mean(1)
+            return gray
+        frames = self._safe_values()
         if self.bayer is None:
-            return self.pixels
-        taps = self.pixels.new_tensor([0.25, 0.5, 0.25])
-        inner = correlate(self._counted(), taps[:, None] * taps)
-        return extend_edges(inner, 1, 1)
+            return frames
+        taps = frames.new_tensor([0.25, 0.5, 0.25])
+        return extend_edges(correlate(frames, taps[:, None] * taps), 1, 1)
 
     def light(self) -> Tensor:
         """The frames as they are solved for: in full color, and in linear light if that was asked."""
-        frames = self._counted().to(working_dtype(self.pixels.dtype))
+        frames = self._safe_values().to(working_dtype(self.dtype))
         if self.linear and self.white_level:
             frames = decode_srgb(frames / self.white_level) * self.white_level
         return frames if self.bayer is None else demosaic(frames, self.bayer)
@@ -62,48 +83,15 @@ class Source:
         return encode_srgb(image / self.white_level) * self.white_level if self.linear and self.white_level else image
 
     def sites(self) -> Tensor | None:
-        return None if self.bayer is None else Mosaic(self.bayer).sites(self.shape, device=self.pixels.device)
+        return None if self.bayer is None else Mosaic(self.bayer).sites(self.shape, device=self.device)
 
     def clipped(self) -> Tensor | None:
-        return None if self.white_level is None else self.pixels.amax(1) >= 0.998 * self.white_level
+        return None if self.white_level is None else self.values().amax(1) >= 0.998 * self.white_level
 
-    def _counted(self) -> Tensor:
+    def _safe_values(self) -> Tensor:
         """Filters across a mosaic must not spread what masked pixels hold."""
-        if self.mask is None or self.bayer is None:
-            return self.pixels
-        kept = self.pixels.where(self.mask[:, None], torch.nan)
-        return kept.where(self.mask[:, None], kept.nanmean((2, 3), keepdim=True).nan_to_num())
-
-
-def open_source(
-    frames: Any,
-    mask: Any,
-    scale: float,
-    *,
-    bayer: str | None,
-    white_level: float | None,
-    linear: bool,
-    device: torch.device | str | None,
-) -> Source:
-    """Check the arguments of `super_resolve` that describe the recording, and read it."""
-    if isinstance(frames, Burst):
-        check_size(*frames.shape, scale=scale)
-        bayer, white_level = bayer or frames.bayer, white_level or frames.white_level
-        linear = linear and frames.bayer is None
-    elif white_level is None and "int" in str(
-        getattr(frames[0] if isinstance(frames, list) and frames else frames, "dtype", "")
-    ):
-        white_level = 1.0
-    if white_level is not None and not (isinstance(white_level, Real) and 0 < white_level < math.inf):
-        raise ValueError(f"white_level must be a positive number, such as 1 or 255, not {white_level!r}")
-    if linear and white_level is None:
-        raise ValueError("linear=True needs white_level, the value of white in these frames, such as 1 or 255")
-    pixels, counts = read_burst(frames, mask, device)
-    check_size(len(pixels), pixels.shape[1], pixels.shape[2], pixels.shape[3], scale)
-    if bayer is not None:
-        bayer = check_choice(bayer.upper() if isinstance(bayer, str) else bayer, _PATTERNS, "bayer")
-        if pixels.shape[1] != 1 or min(pixels.shape[2:]) < 3:
-            raise ValueError(
-                f"a Bayer mosaic has one channel and 3 x 3 pixels or more, not shape {tuple(pixels.shape)}"
-            )
-    return Source(pixels=pixels.detach(), mask=counts, bayer=bayer, white_level=white_level, linear=linear)
+        frames, mask = self.values(), self.counted()
+        if mask is None or self.bayer is None:
+            return frames
+        kept = frames.where(mask[:, None], torch.nan)
+        return kept.where(mask[:, None], kept.nanmean((2, 3), keepdim=True).nan_to_num())

@@ -10,7 +10,7 @@ from torchsr.pipeline.job import Job
 from torchsr.pipeline.scene import Scene
 from torchsr.registration import register
 
-_SCREENING_PIXELS, _SMALLEST_SIDE = 1 << 23, 48
+_SCREENING_PIXELS, _SMALLEST_SIDE = 1 << 22, 48
 _PILOT_PIXELS, _LARGEST_PILOT_SIDE = 1 << 19, 160
 _NOTABLE_OBJECTS = 0.005
 
@@ -33,7 +33,7 @@ def survey(aligned: Aligned, *, robust: bool) -> Survey:
         return Survey(scene, kept, None, tuple(reasons))
     part = excerpt(scene, _SCREENING_PIXELS)
     found = screen_frames(
-        part.source.light(), part.transforms, mask=part.source.mask, flow=part.flow, reference=part.reference
+        part.source.light(), part.transforms, mask=part.source.counted(), flow=part.flow, reference=part.reference
     )
     if found.reasons[part.reference] not in (None, "it is blurred") and aligned.motion not in ("given", "none"):
         raise bad_reference(aligned.scene.reference, len(reasons))

@@ -1,0 +1,76 @@
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from skimage import data
+
+import torchsr
+from torchsr import metrics, simulate
+from torchsr.operators import Mosaic
+from torchsr.pipeline import chunked, intake, memory
+
+PHOTO = torch.tensor(data.astronaut() / 255).permute(2, 0, 1).float()
+BURST = simulate.burst(PHOTO[1], 8, (71, 93), noise=0.008, fineness=5)
+
+
+def agreement(frames, **options):
+    whole, tiled = (torchsr.super_resolve(frames, tile=tile, **options).image for tile in (None, 36))
+    return metrics.psnr(tiled, whole)
+
+
+@pytest.mark.filterwarnings("ignore:scale")
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"psf": 0, "scale": 2.5}, {"psf": 0.3}, {"psf": 0, "method": "fast"}, {"psf": 0, "method": "drizzle"}],
+    ids=str,
+)
+def test_tiles_agree_with_the_whole(options):
+    assert agreement(BURST.frames, **options) > 50
+
+
+def test_tiles_of_turned_frames_mosaics_and_flow():
+    turned = simulate.random_motion(8, (60, 70), "similarity", degrees=25, zoom=0.1)
+    frames = simulate.burst(PHOTO, frame_shape=(60, 70), transforms=turned, noise=0.02, fineness=5).frames
+    assert agreement(Mosaic("GRBG")(frames), transforms=turned, bayer="GRBG", psf=0) > 48
+    assert agreement(BURST.frames, motion="flow", psf=0) > 50
+
+
+def test_an_executor_gets_only_each_tiles_pixels_and_gives_the_local_result():
+    sizes = []
+
+    class Weighing(ThreadPoolExecutor):
+        def submit(self, function, *arguments):
+            sizes.append(len(sent := pickle.dumps(arguments)))
+            return super().submit(function, *pickle.loads(sent))
+
+    with Weighing(2) as executor:
+        remote = torchsr.super_resolve(BURST.frames, tile=24, executor=executor, method="fast", psf=0)
+    torch.testing.assert_close(remote.image, torchsr.super_resolve(BURST.frames, tile=24, method="fast", psf=0).image)
+    assert len(sizes) == 12
+    assert max(sizes) < BURST.frames.nbytes / 3
+
+
+def test_a_large_burst_is_held_as_bytes_and_aligned_and_solved_in_parts(tmp_path, monkeypatch):
+    for index, frame in enumerate([*BURST.frames.roll(3, 0), 0 * BURST.frames[0]]):
+        torchsr.write_image(tmp_path / f"{index}.png", frame, bit_depth=8)
+    burst = torchsr.open_burst(tmp_path)
+    with pytest.warns(UserWarning, match="frame 8"):
+        whole = torchsr.super_resolve(burst, reference=3)
+        monkeypatch.setattr(intake, "_FEW_VALUES", 0)
+        monkeypatch.setattr(chunked, "_PIXELS_AT_ONCE", 3 * 71 * 93)
+        monkeypatch.setattr(memory, "_WHOLE_BYTES", 3e7)
+        monkeypatch.setattr(memory, "_TILE_BYTES", 2.5e7)
+        parts = torchsr.super_resolve(burst, reference=3)
+    assert torch.equal(parts.used, whole.used)
+    assert metrics.motion_error(parts.transforms[:8], BURST.transforms.roll(3, 0), (71, 93)) < 0.03
+    assert metrics.psnr(parts.image, BURST.truth) > metrics.psnr(whole.image, BURST.truth) - 0.4
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"), [({"scale": 60}, "smaller scale"), ({"tile": 3000}, "smaller tile")], ids=["scale", "tile"]
+)
+def test_a_job_that_cannot_fit_is_refused(monkeypatch, options, advice):
+    monkeypatch.setattr(memory, "free_bytes", lambda: 4e9)
+    with pytest.raises(MemoryError, match=advice):
+        torchsr.super_resolve(torch.zeros(1, 1, 1, 1).expand(4, 1, 3000, 3000), **options)

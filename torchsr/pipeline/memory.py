@@ -1,0 +1,93 @@
+"""How much memory a job needs, how large its tiles may be, and whether it fits."""
+
+import math
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+
+import torch
+
+# A scene is solved whole within the first, and otherwise in tiles within the second.
+_WHOLE_BYTES, _TILE_BYTES = 1.6e9, 1.2e9
+# Beyond this the solver's arrays leave the processor's cache, and larger tiles are slower.
+_QUICKEST_TILE, _SMALLEST_TILE, _OVERLAPS = 288, 16, 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Load:
+    """The size of a job.
+
+    Attributes:
+        count: Of frames.
+        channels: Of the result.
+        shape: `(H, W)` of the view.
+        scale: Of the result.
+        itemsize: Bytes of a float.
+    """
+
+    count: int
+    channels: int
+    shape: tuple[int, int]
+    scale: float
+    itemsize: int
+
+    @property
+    def fits_whole(self) -> bool:
+        return self._working_bytes(math.prod(self.shape)) <= _WHOLE_BYTES
+
+    def tile_side(self, asked: int | None) -> int | None:
+        """The side to use, or None to solve the scene whole."""
+        if asked is not None:
+            return None if self.fits_whole and asked >= max(self.shape) else asked
+        if self.fits_whole:
+            return None
+        return min(
+            max(int(math.sqrt(_TILE_BYTES / self._working_bytes(1))) - _OVERLAPS, _SMALLEST_TILE), _QUICKEST_TILE
+        )
+
+    def check(self, tile: int | None, unread_bytes: int, device: torch.device) -> None:
+        """Raise `MemoryError` unless the frames still to be read, the work and the result all fit."""
+        side = self.tile_side(tile) or math.inf
+        work = self._working_bytes(math.prod(min(length, side + _OVERLAPS) for length in self.shape))
+        result = (self.scale**2 + 2) * math.prod(self.shape) * self.channels * self.itemsize
+        needs = {
+            "use fewer frames or a crop (--frames, --crop)": unread_bytes,
+            "use a smaller scale or a region (--scale, --region)": result,
+            "use a smaller tile (--tile)" if tile else "use fewer frames or a smaller scale (--frames, --scale)": work,
+        }
+        budgets = [(needs, free_bytes())]
+        if device.type == "cuda":
+            reading, *rest = needs.items()
+            budgets = [(dict([reading]), free_bytes()), (dict(rest), torch.cuda.mem_get_info(device)[0])]
+        for parts, free in budgets:
+            if (total := sum(parts.values())) > free:
+                advice = max(parts, key=parts.__getitem__)
+                raise MemoryError(
+                    f"this job needs about {total / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free: {advice}"
+                )
+
+    def _working_bytes(self, pixels: float) -> float:
+        """The arrays of the latent image at its finest, and those of the frames."""
+        latent = max(6, self.scale + 1) ** 2 * (20 + 14 * self.channels)
+        return pixels * self.itemsize * (latent + self.count * (10 + 7 * self.channels))
+
+
+def check_tile(tile: object) -> int | None:
+    if tile is not None and (isinstance(tile, bool) or not isinstance(tile, Integral) or int(tile) < 8):
+        raise ValueError(f"tile must be a side of 8 frame pixels or more, such as 256, not {tile!r}")
+    return None if tile is None else int(tile)
+
+
+def free_bytes() -> float:
+    """What this process may still take; infinite where the system does not say."""
+    free = math.inf
+    with suppress(AttributeError, ValueError, OSError):
+        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with suppress(OSError, IndexError, ValueError):
+        free = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+    # A container's limit. Its own use is not subtracted, since most of that is a file cache that would give way.
+    with suppress(OSError, ValueError):
+        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return free
