@@ -49,7 +49,9 @@ def test_a_folder_becomes_a_sharper_image_and_a_summary(burst, capsys):
     assert written.dtype == np.uint8
     assert metrics.psnr(written, burst.truth) > metrics.psnr(bicubic, burst.truth) + 3
     out, err = capsys.readouterr()
-    lines = r"frames +8 of 8 used\nmotion +\w+\nnoise +[\d.e-]+\nblur +[\d.]+ px\ntime +[\d.]+ s\nwrote +out.png, 96 x 72\n"
+    lines = (
+        r"frames +8 of 8 used\nmotion +\w+\nnoise +[\d.e-]+\nblur +[\d.]+ px\ntime +[\d.]+ s\nwrote +out.png, 96 x 72\n"
+    )
     assert re.fullmatch(lines, out)
     assert err == ""
 

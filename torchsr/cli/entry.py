@@ -5,11 +5,13 @@ import warnings
 from collections.abc import Sequence
 
 import torchsr
+from torchsr.cli.errors import explain
 from torchsr.cli.reporting import complain, show_warning
 
 _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
 _USAGE = (
     "torchsr INPUT... -o FILE [OPTIONS]",
+    "torchsr batch FOLDER -o FOLDER [OPTIONS]",
     "torchsr register INPUT... [-o FILE] [OPTIONS]",
     "torchsr demo [-o FILE]",
 )
@@ -24,18 +26,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         complain("interrupted")
         return _INTERRUPTED
-    except (ValueError, TypeError, OSError, ImportError, FloatingPointError) as error:
-        complain(f"error: {error}")
-    except (MemoryError, RuntimeError) as error:
-        if not _is_out_of_memory(error):
+    except Exception as error:
+        if (sentence := explain(error)) is None:
             raise
-        complain("error: out of memory: use a smaller --scale, fewer --frames or a --crop")
+        complain(f"error: {sentence}")
     return _FAILED
 
 
 def _dispatch(arguments: list[str]) -> int:
     from cyclopts import App, CycloptsError, MissingArgumentError, Parameter
 
+    from torchsr.cli.batch import batch
     from torchsr.cli.demo import demo
     from torchsr.cli.register import register
     from torchsr.cli.resolve import resolve
@@ -47,20 +48,14 @@ def _dispatch(arguments: list[str]) -> int:
         default_command=resolve,
         default_parameter=Parameter(negative=()),
     )
+    app.command(batch, usage="torchsr batch FOLDER -o FOLDER [OPTIONS]")
     app.command(register, usage="torchsr register INPUT... [OPTIONS]")
     app.command(demo, usage="torchsr demo [OPTIONS]")
     try:
         command, bound, _ = app.parse_args(arguments or ["--help"], print_error=False, exit_on_error=False)
     except CycloptsError as error:
         missing = isinstance(error, MissingArgumentError) and "--output" in str(error)
-        complain(f"error: {'name the image to write with -o (--output) FILE' if missing else error}")
+        kind, name = ("folder", "FOLDER") if arguments[:1] == ["batch"] else ("image", "FILE")
+        complain(f"error: name the {kind} to write with -o (--output) {name}" if missing else f"error: {error}")
         return _BAD_USAGE
-    command(*bound.args, **bound.kwargs)
-    return 0
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    # On the CPU, torch has no exception type for it.
-    return isinstance(error, MemoryError) or any(
-        words in str(error) for words in ("out of memory", "allocate memory", "not enough memory")
-    )
+    return command(*bound.args, **bound.kwargs) or 0

@@ -61,6 +61,9 @@ def save_figure(figure: "Figure", path: Path) -> None:
 
 
 def say(text: str) -> None:
+    from tqdm import tqdm
+
     # A file's name may hold characters that the terminal's encoding lacks.
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), file=sys.stdout)
+    sys.stdout.flush()

@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
 import torchsr
+from torchsr.cli.cluster import Scheduler, connect
 from torchsr.cli.inputs import Input, given, open_inputs
 from torchsr.cli.options import Quiet, find_device, parse_number, parse_rectangle, parse_settings
 from torchsr.cli.reporting import print_summary, progress_bar, save_figure
@@ -23,6 +25,7 @@ def resolve(
     output: Annotated[Path, Parameter(alias="-o")],
     settings: Settings | None = None,
     report: Path | None = None,
+    scheduler: Scheduler = None,
     quiet: Quiet = False,
 ) -> None:
     """Combine several frames of one scene into a sharper, larger image.
@@ -34,8 +37,11 @@ def resolve(
     """
     _ = torchsr.super_resolve  # loaded before the clock starts
     start = time.perf_counter()
-    with progress_bar(quiet=quiet) as progress:
-        result = resolve_files(inputs, output, settings or Settings(), report=report, progress=progress)
+    with connect(scheduler) as cluster, progress_bar(quiet=quiet) as progress:
+        executor = None if cluster is None else cluster.executor
+        result = resolve_files(
+            inputs, output, settings or Settings(), report=report, executor=executor, progress=progress
+        )
     if not quiet:
         height, width = result.image.shape[1:]
         more = {} if report is None or result.resolution_gain is None else {"gain": f"{result.resolution_gain:.2f} x"}
@@ -48,6 +54,7 @@ def resolve_files(
     settings: Settings,
     *,
     report: Path | None = None,
+    executor: Executor | None = None,
     progress: Callable[[str, float], None] | None = None,
 ) -> "Result":
     """Check everything, then read, super-resolve and write."""
@@ -64,7 +71,7 @@ def resolve_files(
         for path in written:
             torchsr.io.check_output(path, masks)
 
-    result = torchsr.super_resolve(burst, progress=progress, **options)
+    result = torchsr.super_resolve(burst, progress=progress, **options, **given(executor=executor))
     torchsr.write_image(
         output, result.image, like=burst[[result.reference]], bit_depth=settings.bit_depth, region=options.get("region")
     )
@@ -78,7 +85,7 @@ def _library_options(settings: Settings, burst: "Burst") -> dict[str, Any]:
     known = None if settings.transforms is None else torchsr.load_transforms(settings.transforms, len(burst))
     if known is not None and isinstance(reference, int):
         known = _seen_from(known, reference)
-    passed_on = ("scale", "motion", "method", "robust", "linear", "white_level", "bayer", "develop")
+    passed_on = ("scale", "motion", "method", "robust", "linear", "white_level", "bayer", "develop", "tile")
     return given(
         **{name: getattr(settings, name) for name in passed_on},
         reference=reference,

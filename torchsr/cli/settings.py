@@ -34,6 +34,7 @@ class Settings:
         bayer: The frames are color mosaics of this pattern, such as RGGB. Raw files say so themselves.
         develop: White-balance the result of raw files and convert it to sRGB. On by default.
         bit_depth: 8 or 16; 32 or 64 for a float TIFF. By default that of the input.
+        tile: Solve in tiles of this side, in frame pixels, to use less memory. By default chosen to fit.
     """
 
     scale: float | None = None
@@ -54,4 +55,5 @@ class Settings:
     frame_axes: FrameAxes = None
     crop: Crop = None
     bit_depth: int | None = None
+    tile: int | None = None
     device: Device = None
