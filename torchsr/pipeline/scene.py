@@ -79,13 +79,13 @@ class Scene:
             placement=self.placement[chosen],
         )
 
-    def cut(self, window: Window) -> "Scene":
-        """The view of `window`, and from each frame the piece of that size that best shows it."""
+    def cut(self, window: Window, lean: tuple[int, int] = (0, 0)) -> "Scene":
+        """The view of `window`, and from each frame the piece of that size that best shows it, moved by `lean`."""
         source, size = self.source, self.transforms.new_tensor([window.width, window.height])
         if (window.height, window.width) == source.shape:
             return self
         corner = self.transforms.new_tensor([window.left, window.top])
-        centers = transform_points(torch.linalg.inv(self.transforms), corner + (size - 1) / 2)
+        centers = transform_points(torch.linalg.inv(self.transforms), corner + size.new_tensor(lean) + (size - 1) / 2)
         # An even origin keeps a mosaic's pattern.
         step = 1 if source.bayer is None else 2
         room = (size.new_tensor(source.shape[::-1]) - size) // step

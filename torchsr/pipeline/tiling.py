@@ -12,15 +12,16 @@ import torch
 from torch import Tensor
 
 from torchsr.estimation import Screening
-from torchsr.geometry import jacobians, resize_matrix, scaled_shape, shift_matrices
+from torchsr.geometry import jacobians, resize_area, resize_matrix, scaled_shape, shift_matrices
 from torchsr.operators.psf import as_psf
 from torchsr.pipeline.job import Job
 from torchsr.pipeline.methods import Method
 from torchsr.pipeline.scene import Scene, Window
 from torchsr.reconstruction import Estimate
+from torchsr.reconstruction.fit import MARGIN
 
 # In frame pixels: how far a tile reaches past its own part, and how far of that it is blended with its neighbor.
-_OVERLAP, _BLEND = 7, 2
+_OVERLAP, _BLEND = 8, 2
 _BYTES_IN_FLIGHT, _MOST_IN_FLIGHT = 3e8, 512
 
 
@@ -53,10 +54,21 @@ def solve_in_tiles(
     image = recipe.like.image.new_zeros(len(recipe.like.image), *output_shape)
     # A task must not carry the image that its settings were measured on.
     recipe = replace(recipe, like=replace(recipe.like, image=image.new_zeros(0)))
-    pieces = (_cut(scene, rows, columns, output_shape) for rows, columns in tiles)
+    # The default method can hand over its latent image, which is then cut exactly as the whole one would be.
+    latent = recipe.method.name in ("auto", "fast") and recipe.scale != int(recipe.scale)
+    if latent:
+        scales = (output_shape[0] / shape[0], output_shape[1] / shape[1])
+        recipe = replace(recipe, scale=recipe.like.plan.rounds[-1].grid, psf=as_psf(recipe.psf, scales))
+    pieces = (_cut(scene, rows, columns, None if latent else output_shape) for rows, columns in tiles)
     solved = (solve_tile(piece, recipe) for piece in pieces) if executor is None else _gather(executor, pieces, recipe)
     try:
         for done, ((rows, columns), part) in enumerate(zip(tiles, solved, strict=True), 1):
+            if latent:
+                box = [
+                    span.box(recipe.scale * old / new, recipe.scale)
+                    for span, old, new in zip((rows, columns), shape, output_shape, strict=True)
+                ]
+                part = resize_area(part, (len(rows.share), len(columns.share)), box=box)
             image[:, rows.output, columns.output].addcmul_(
                 part.to(image), rows.share.to(image)[:, None] * columns.share.to(image)
             )
@@ -73,6 +85,11 @@ class _Span:
     view: slice
     output: slice
     share: Tensor
+
+    def box(self, per_output: float, per_view: float) -> tuple[float, float]:
+        """Where its output begins and ends in an image of its view, given that image's pixels per pixel of each."""
+        origin = self.view.start * per_view
+        return self.output.start * per_output - origin, self.output.stop * per_output - origin
 
 
 def _spans(length: int, output_length: int, side: int, overlap: int, scale: float) -> list[_Span]:
@@ -104,9 +121,16 @@ def _overlap(scene: Scene, recipe: Recipe, side: int) -> int:
     return _OVERLAP + reach + round(min(max(spread, 0), 1) * (min(side, max(scene.source.shape)) / 2 + _OVERLAP))
 
 
-def _cut(scene: Scene, rows: _Span, columns: _Span, output_shape: tuple[int, int]) -> Scene:
+def _cut(scene: Scene, rows: _Span, columns: _Span, output_shape: tuple[int, int] | None) -> Scene:
     (top, height), (left, width) = ((span.view.start, span.view.stop - span.view.start) for span in (rows, columns))
-    piece, device = scene.cut(Window(left, top, width, height)), scene.transforms.device
+    # At the scene's edge, the pieces lean outward to hold the pixels just beyond it, as the whole frames do.
+    down, across = (
+        MARGIN * ((span.view.stop == side) - (span.view.start == 0))
+        for span, side in zip((rows, columns), scene.source.shape, strict=True)
+    )
+    piece, device = scene.cut(Window(left, top, width, height), (across, down)), scene.transforms.device
+    if output_shape is None:
+        return piece
     # At a fractional scale the tile's pixels must still be the output's, so its view moves by a fraction.
     corner, origin = (
         shift_matrices(scene.transforms.new_tensor(p))

@@ -13,7 +13,7 @@ from torchsr.reconstruction.equations import NormalEquations
 from torchsr.reconstruction.plan import Round
 
 # The image reaches this many frame pixels beyond the reference, so that its rim is seen as often as the rest.
-_MARGIN = 2
+MARGIN = 2
 # An outlier exceeds this many deviations over 3 x 3 pixels, or twice as many alone, plus this share of the slope.
 _DEVIATIONS, _SLOPE_SHARE = 3, 0.4
 _AMONG_FRAMES = 2.5
@@ -50,7 +50,7 @@ class Fit:
         self.frames, self.transforms, self.levels = levels.standardize(frames, mask), transforms, levels
         self.psf, self.flow, self.sites, self.reference = psf, flow, sites, reference
         self.weights = self._given = None if mask is None else mask[:, None].to(frames.dtype)
-        self._field = (frames.shape[2] + 2 * _MARGIN, frames.shape[3] + 2 * _MARGIN)
+        self._field = (frames.shape[2] + 2 * MARGIN, frames.shape[3] + 2 * MARGIN)
         self.image = frames.new_zeros(frames.shape[1], *self._field)
         self._grid, self._built_from = 0, (0, 0, 0, 0.0)
         self._residual: Tensor | None = None
@@ -116,18 +116,20 @@ class Fit:
                 self._camera(round_), self.frames, self.weights, self.sites, self.levels.colors
             )
             self._built_from, self._kept_alive = sources, (self.transforms, self.weights)
+        # The preconditioner knows nothing of a mosaic.
+        iterations = round_.iterations * (1 if self.sites is None else 3)
         if first:
             self.image = self.equations.backproject()
-        self.image = self.equations.solve(prior, round_.weight, self.image, round_.iterations)
+        self.image = self.equations.solve(prior, round_.weight, self.image, iterations)
 
     def output(self, shape: tuple[int, int]) -> Tensor:
         """The image over the reference frame, in the burst's own units."""
-        rim = _MARGIN * self._grid
+        rim = MARGIN * self._grid
         return self.levels.restore(resize_area(self.image[:, rim:-rim, rim:-rim], shape))
 
     def _camera(self, round_: Round) -> Camera:
         shape = self.frames.shape[2:]
-        transforms = shift_matrices(self.transforms.new_full((2,), _MARGIN)) @ self.transforms
+        transforms = shift_matrices(self.transforms.new_full((2,), MARGIN)) @ self.transforms
         if self.flow is not None:
             motion = Flow(transforms, self.flow, frame_shape=shape)
             return ShiftedBox(motion, shape, round_.grid, self.psf, field_shape=self._field)
