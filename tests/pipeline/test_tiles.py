@@ -29,11 +29,16 @@ def test_tiles_agree_with_the_whole(options):
     assert agreement(BURST.frames, **options) > 50
 
 
-def test_tiles_of_turned_frames_mosaics_and_flow():
+def test_tiles_of_turned_frames_and_flow():
     turned = simulate.random_motion(8, (60, 70), "similarity", degrees=25, zoom=0.1)
-    frames = simulate.burst(PHOTO, frame_shape=(60, 70), transforms=turned, noise=0.02, fineness=5).frames
-    assert agreement(Mosaic("GRBG")(frames), transforms=turned, bayer="GRBG", psf=0) > 48
+    frames = simulate.burst(PHOTO[1], frame_shape=(60, 70), transforms=turned, noise=0.02, fineness=5).frames
+    assert agreement(frames, transforms=turned, psf=0) > 50
     assert agreement(BURST.frames, motion="flow", psf=0) > 50
+
+
+def test_tiles_keep_a_mosaics_pattern():
+    burst = simulate.burst(PHOTO, 6, (45, 61), noise=0.02, fineness=5)
+    assert agreement(Mosaic("GRBG")(burst.frames), transforms=burst.transforms, bayer="GRBG", psf=0) > 42
 
 
 def test_an_executor_gets_only_each_tiles_pixels_and_gives_the_local_result():

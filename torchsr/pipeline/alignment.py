@@ -13,6 +13,9 @@ from torchsr.registration import register, track_region
 from torchsr.registration.stuck_pixels import mask_stuck_pixels
 
 
+_POOR_MATCH = 0.6
+
+
 @dataclass(frozen=True)
 class Aligned:
     """The scene, the name of its motion model ("given" if it was), and why each frame failed, or None."""
@@ -40,7 +43,8 @@ def align(source: Source, reference: int | str, motion: str, transforms: Any, wi
     else:
         model = motion.replace("flow", "auto")
         found = track_region(source.for_alignment(), window, reference=index, motion=model, mask=source.counted())
-    if found.reasons.count(None) == 1 and len(source) > 2:
+    # Among many failures, a poor match or two is chance.
+    if len(source) > 2 and 2 * found.reasons.count(None) < len(source) and (found.residual < _POOR_MATCH).sum() <= 1:
         if sharpness(source.for_alignment(), source.counted()).any():
             raise bad_reference(index, len(source))
         # Noise alone: there is nothing to align, and the frames' mean is the answer.

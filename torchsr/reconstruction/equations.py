@@ -33,7 +33,7 @@ class NormalEquations:
     def __init__(
         self, camera: Camera, frames: Tensor, weights: Tensor | None, sites: Tensor | None, colors: Tensor
     ) -> None:
-        self.camera, self.frames, self._colors = camera, frames, colors
+        self.camera, self.frames, self._weights, self._colors = camera, frames, weights, colors
         # With a mean of 1 over the channels, a mosaic acts on average like full color with more noise.
         self._sites = None if sites is None else sites.to(frames.dtype) * frames.shape[1]
         self.recorded_share = 1 if sites is None else 1 / frames.shape[1]
@@ -50,10 +50,14 @@ class NormalEquations:
 
     def backproject(self) -> Tensor:
         """A smooth first image. Where few frames count, CG would take long to find even the level."""
-        probe = torch.zeros_like(self._rhs)
-        probe[0] = 1
+        if self._sites is None:
+            total, coverage = self._rhs, self._normal(torch.ones_like(self._rhs[:1]))
+        else:
+            # From the demosaicked frames, whose colors are already about right.
+            weights = torch.ones_like(self.frames[:, :1]) if self._weights is None else self._weights
+            total, coverage = self.camera.adjoint(self.frames * weights), self.camera.adjoint(weights)
         side = round(self.camera.scale)
-        sums = gaussian_blur(F.avg_pool2d(torch.cat([self._rhs, self._normal(probe)[:1]]), side), 0.7)
+        sums = gaussian_blur(F.avg_pool2d(torch.cat([total, coverage]), side), 0.7)
         coarse = sums[:-1] / (sums[-1] + 1e-4 * self._density)
         return F.interpolate(coarse[None], self.camera.image_shape, mode="bilinear")[0]
 
