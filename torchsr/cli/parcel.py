@@ -12,7 +12,7 @@ from torchsr.cli.outcome import Outcome, attempt
 from torchsr.cli.settings import Settings
 
 _MAX_BYTES = 256 << 20
-# A burst uses every core, and warnings are caught for a whole process.
+# Warnings are caught for a whole process, so its threads would mix up those of their bursts.
 _ONE_AT_A_TIME = threading.Lock()
 
 
