@@ -66,9 +66,10 @@ def agreeing_pixels(
     floor = floor + _FINE_SHARE * fine[0].nan_to_num()
     tolerance = floor + _SLOPE_SHARE * _grow(slopes.nan_to_num(), 1)
 
-    differs = _distance(views, median) > tolerance
-    if not differs.any():
+    distance = _distance(views, median)
+    if not (distance.nan_to_num(0).amax(0) > tolerance).any():
         return mask
+    differs = distance > tolerance
     seen = views[:, 0].isfinite()
     split = (seen & ~differs).sum(0) <= _MAJORITY * seen.sum(0)
     if frames.shape[1] > 1:

@@ -6,6 +6,10 @@ from torch.nn import functional as F
 
 from torchsr.geometry import sample_spline, transform_grid
 from torchsr.geometry.filtering import gaussian_blur
+from torchsr.geometry.grid import pair
+
+# Up to so many frames, comparing whole planes is several times quicker than sorting each pixel.
+_MOST_COMPARED = 32
 
 
 def smooth(frames: Tensor, mask: Tensor | None, sigma: float) -> Tensor:
@@ -21,18 +25,18 @@ def to_reference(planes: Tensor, transforms: Tensor, flow: Tensor | None, stride
     height, width = planes.shape[2:]
     spacing = torch.diag(transforms.new_tensor([stride, stride, 1]))
     shape = (-(-height // stride), -(-width // stride))
-    points = torch.stack(transform_grid(torch.linalg.inv(transforms) @ spacing, shape, dtype=planes.dtype), -1)
+    points = pair(*transform_grid(torch.linalg.inv(transforms) @ spacing, shape, dtype=planes.dtype))
     if flow is not None:
         dense = _dense(flow, planes)
         points = points - _sample(dense, points - _sample(dense, points).movedim(1, -1)).movedim(1, -1)
     x, y = points.unbind(-1)
-    outside = (x < 0) | (x > width - 1) | (y < 0) | (y > height - 1)
+    outside = torch.minimum(x, y).clamp_(max=width - 1 - x).clamp_(max=height - 1 - y) < 0
     return _sample(planes, points).masked_fill_(outside[:, None], torch.nan)
 
 
 def to_frames(planes: Tensor, transforms: Tensor, flow: Tensor | None) -> Tensor:
     """The reverse: planes `(K, C, H, W)` on the reference's pixels, at each frame's."""
-    points = torch.stack(transform_grid(transforms, planes.shape[2:], dtype=planes.dtype), -1)
+    points = pair(*transform_grid(transforms, planes.shape[2:], dtype=planes.dtype))
     if flow is not None:
         points += torch.einsum("kij,kjhw->khwi", transforms[:, :2, :2].to(planes), _dense(flow, planes))
     return _sample(planes, points)
@@ -40,9 +44,25 @@ def to_frames(planes: Tensor, transforms: Tensor, flow: Tensor | None) -> Tensor
 
 def middle(values: Tensor) -> Tensor:
     """The median over frames, without the NaN; of an even number, the mean of the two in the middle."""
-    ordered = values.movedim(0, -1).contiguous().sort().values
-    count = ordered.isnan().logical_not_().sum(-1, keepdim=True)
-    return ((ordered.gather(-1, (count - 1).clamp(min=0) // 2) + ordered.gather(-1, count // 2)) / 2)[..., 0]
+    count = (values == values).sum(0, keepdim=True, dtype=torch.int32).long()
+    ordered = _sort(values.nan_to_num(torch.inf, torch.inf, -torch.inf))
+    median = (ordered.gather(0, (count - 1).clamp_(min=0) >> 1) + ordered.gather(0, count >> 1)) / 2
+    return median.masked_fill_(count == 0, torch.nan)[0]
+
+
+def _sort(values: Tensor) -> Tensor:
+    """Along the first axis, by Batcher's merge exchange (Knuth, 1998, algorithm 5.2.2 M)."""
+    count = len(values)
+    if not 1 < count <= _MOST_COMPARED:
+        return values.movedim(0, -1).contiguous().sort().values.movedim(-1, 0)
+    planes, bits = list(values), [1 << power for power in reversed(range((count - 1).bit_length()))]
+    for bit in bits:
+        for distance, side in [(bit, 0), *((higher - bit, bit) for higher in bits if higher > bit)]:
+            for first in range(count - distance):
+                if first & bit == side:
+                    a, b = planes[first], planes[first + distance]
+                    planes[first], planes[first + distance] = torch.minimum(a, b), torch.maximum(a, b)
+    return torch.stack(planes)
 
 
 def _dense(flow: Tensor, like: Tensor) -> Tensor:

@@ -36,6 +36,11 @@ def transform_grid(
     return _project(transforms, x[None], y[:, None])
 
 
+def pair(x: Tensor, y: Tensor) -> Tensor:
+    """Points `(..., 2)` whose coordinates stay apart in memory: quicker to make, and for `grid_sample` to read."""
+    return torch.stack([x, y]).movedim(0, -1)
+
+
 def _project(transforms: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     # Written without matmul, which autocast would run in half precision.
     entries = transforms.to(x.dtype).permute(1, 2, 0).reshape(3, 3, -1, *[1] * x.ndim)

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsr._checks import working_dtype
+from torchsr.geometry.grid import pair
 
 _POLE = math.sqrt(3) - 2
 
@@ -47,7 +48,7 @@ def sample_spline(coefficients: Tensor, points: Tensor, *, order: int = 3) -> Te
 
     def tap(u: Tensor, v: Tensor) -> Tensor:
         mode = "bilinear" if order else "nearest"
-        return F.grid_sample(values, torch.stack([u, v], -1), mode, "reflection", align_corners=False)
+        return F.grid_sample(values, pair(u, v), mode, "reflection", align_corners=False)
 
     if order < 3:
         sampled = tap(_normalize(x, width), _normalize(y, height))

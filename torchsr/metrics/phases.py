@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsr._checks import as_partial_transforms, check_scale, check_shape
 
-_PLACES = 64
+_PLACES, _FRAMES_AT_ONCE = 64, 64
 _PROBES_PER_SIDE = 64
 # Steps that spread places evenly, on no lattice that a rotation or a zoom could beat against.
 _STEPS = (0.7548776662, 0.5698402910)
@@ -53,11 +53,12 @@ def phase_coverage(transforms: Any, frame_shape: Sequence[int], scale: float) ->
     span = max(1, round(_PROBES_PER_SIDE / scale))
     count = round(span * scale)
     probes = torch.arange(count, device=size.device) + 0.382
-    shares = []
-    for place in sees.any(0).nonzero()[:, 0]:
-        x, y = ((probes - count * phases[sees[:, place], place].T[..., None]) % count < span).float()
-        shares.append(float((y.T @ x).count_nonzero()) / count**2)
-    return sum(shares) / max(1, len(shares))
+    hits = phases.new_zeros(_PLACES, count, count, dtype=torch.float32)
+    for some, seen in zip(phases.split(_FRAMES_AT_ONCE), sees.split(_FRAMES_AT_ONCE), strict=True):
+        ahead = probes - (count * some.permute(2, 1, 0)[..., None]) % count
+        x, y = ((ahead >= 0) & (ahead < span) | (ahead < span - count)).logical_and_(seen.T[..., None]).float()
+        hits.baddbmm_(y.mT, x)
+    return float(hits.count_nonzero()) / count**2 / max(1, int(sees.any(0).sum()))
 
 
 def _phases_at(matrices: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:

@@ -39,20 +39,26 @@ class SteeredSmoothness(nn.Module):
     ) -> None:
         super().__init__()
         self.curvature = curvature * scale**2
+        cells = (guide.shape[-2] - 1, guide.shape[-1] - 1)
+        if stiffening is None and not any(bound != 0 for bound in guide.aminmax()):
+            guide = guide[:, :2, :2]  # one cell stands for all
         xx, xy, yy = structure_tensor(guide.detach(), _POOLING_SIGMA * scale).mul_(scale**2)
-        mean, skew = (xx + yy) / 2, (xx - yy) / 2
+        mean, skew = (xx + yy).div_(2), xx.sub_(yy).div_(2)
         tiny = torch.finfo(guide.dtype).tiny ** 0.25
         self.contrast = mean.sqrt().mean() if contrast is None else contrast
         unit = self.contrast**2 + tiny
         spread = torch.addcmul(skew**2, xy, xy).add_(tiny**2).sqrt_()
         center = mean.mul_((1 + _ALONG_EDGE_SHARE) / unit).add_(_FLAT_SHARE)
-        across, along = (_power((center + sign * spread / unit).clamp_(min=_FLAT_SHARE)) for sign in (1, -1))
+        across, along = (
+            _power(center.add(spread, alpha=sign / float(unit)).clamp_(min=_FLAT_SHARE)) for sign in (1, -1)
+        )
         if stiffening is not None:
             factor = F.interpolate(stiffening[None, None], across.shape, mode="bilinear")[0, 0]
             across, along = across.mul_(factor), along.mul_(factor)
-        level, tilt = (across + along) / 2, (across - along).div_(2 * spread)
+        level, tilt = (across + along).div_(4), across.sub_(along).div_(spread).div_(4)
         skew *= tilt
-        for name, links in vars(_diffusion(level + skew, tilt * xy, level - skew)).items():
+        halves = level + skew, tilt.mul_(xy), level.sub_(skew)
+        for name, links in vars(_diffusion(*(half.expand(cells) for half in halves))).items():
             self.register_buffer(name, links)
 
     @property
@@ -88,9 +94,11 @@ def _power(eigenvalue: Tensor) -> Tensor:
 
 
 def _diffusion(xx: Tensor, xy: Tensor, yy: Tensor) -> Stencil:
-    """`Σ ∇xᵀ D ∇x` over 2 x 2 cells; the cross term is a difference between the two diagonals."""
-    xx, yy = F.pad(xx / 2, (0, 0, 1, 1)), F.pad(yy / 2, (1, 1))
-    return Stencil.laplacian(xx[1:] + xx[:-1], yy[:, 1:] + yy[:, :-1], xy / 2, xy / -2)
+    """`Σ ∇xᵀ D ∇x` over 2 x 2 cells, from `D / 2`; the cross term is a difference between the two diagonals."""
+    across, down = F.pad(xx, (0, 0, 0, 1)), F.pad(yy, (0, 1))
+    across[1:] += xx
+    down[:, 1:] += yy
+    return Stencil.laplacian(across, down, xy, -xy)
 
 
 def _add_laplacian(total: Tensor, image: Tensor, factor: float) -> Tensor:

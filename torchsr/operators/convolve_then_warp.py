@@ -1,13 +1,14 @@
 """The convolve-then-warp observation model."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from torchsr.geometry.filtering import correlate, correlate_transposed, extend_edges, fold_edges
 from torchsr.operators.axis_filter import sparse_matrix
+from torchsr.operators.base import Operator
 from torchsr.operators.interpolating import InterpolatingCamera
 from torchsr.operators.sampling import Footprints
 from torchsr.operators.sensor import Sensor
@@ -29,6 +30,10 @@ class ConvolveThenWarp(InterpolatingCamera):
         >>> camera(torch.tensor([[[0.0, 2, 4, 4], [2, 4, 4, 4]]]))
         tensor([[[[2., 4.]]]])
     """
+
+    def normal(self, weights: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+        # The sampled cameras' shortcut knows nothing of a blur before the sampling.
+        return Operator.normal(self, weights)
 
     def _observe(self, planes: Tensor) -> Tensor:
         for kernel in self._kernels():

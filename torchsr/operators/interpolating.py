@@ -43,11 +43,8 @@ class InterpolatingCamera(SampledCamera):
                 impulses = torch.eye(self.image_shape[axis], dtype=torch.float64, device=self.valid.device)
                 yield AxisFilter(spline_coefficients(impulses[:, None])[:, 0], axis, self.image_shape).to_sparse()
 
-    def _observe(self, planes: Tensor) -> Tensor:
-        return super()._observe(spline_coefficients(planes, order=self.order))
-
-    def _spread(self, planes: Tensor) -> Tensor:
-        return spline_coefficients(super()._spread(planes), order=self.order)
+    def _prefilter(self, planes: Tensor) -> Tensor:
+        return spline_coefficients(planes, order=self.order)
 
     def _points(self, sensor: Sensor, cells: Tensor) -> Tensor:
         grid = torch.stack(self._locate(sensor.grid_to_frame(), sensor.shape, torch.float64))

@@ -1,14 +1,16 @@
 """Observation models that are a sparse sampling of the image, followed by the sensor."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchsr._checks import working_dtype
 from torchsr.geometry import Motion
-from torchsr.operators.camera import Camera
+from torchsr.operators.camera import Camera, check_pixels
 from torchsr.operators.sampling import Footprints, SamplingMatrix
 from torchsr.operators.sensor import Sensor
 
@@ -42,6 +44,28 @@ class SampledCamera(Camera):
     def _footprints(self, points: Tensor, dtype: torch.dtype) -> Footprints:
         raise NotImplementedError
 
+    def normal(self, weights: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+        weights = self._with_channel_axis(weights)
+        with torch.no_grad():
+            sensor = self._sensor()
+        # Prepared once: checking the motion for changes would make each iteration wait for the device.
+        prepared: dict[tuple[torch.dtype, torch.device], tuple[_Stored, Tensor]] = {}
+
+        @torch.no_grad()
+        def apply(image: Tensor) -> Tensor:
+            check_pixels(image, "image", ("C", *self.image_shape))
+            planes = image.flatten(0, -3).to(working_dtype(image.dtype))
+            key = (planes.dtype, planes.device)
+            if key not in prepared:
+                prepared[key] = self._prepare(sensor, planes)
+            frames = self._observe_with(sensor, *prepared[key], planes).unflatten(0, image.shape[:-2])
+            if weights is not None:
+                frames = (frames.transpose(-4, -3) * weights).transpose(-4, -3).to(planes.dtype)
+            counted = frames.where(self.valid.to(planes.device), 0).flatten(0, -4)
+            return self._spread_with(sensor, *prepared[key], counted).unflatten(0, frames.shape[:-3]).to(image.dtype)
+
+        return apply
+
     def to_sparse(self, dtype: torch.dtype | None = None) -> Tensor:
         sensor = self._sensor()
         with torch.no_grad(), warnings.catch_warnings():
@@ -59,17 +83,27 @@ class SampledCamera(Camera):
 
     def _observe(self, planes: Tensor) -> Tensor:
         sensor = self._sensor()
-        stored, points = self._prepare(sensor, planes)
-        samples = stored.sampling.multiply(planes.flatten(1), points)
+        return self._observe_with(sensor, *self._prepare(sensor, planes), planes)
+
+    def _spread(self, planes: Tensor) -> Tensor:
+        sensor = self._sensor()
+        return self._spread_with(sensor, *self._prepare(sensor, planes), planes)
+
+    def _observe_with(self, sensor: Sensor, stored: _Stored, points: Tensor, planes: Tensor) -> Tensor:
+        samples = stored.sampling.multiply(self._prefilter(planes).flatten(1), points)
         light = planes.new_zeros(len(planes), len(self.valid) * sensor.shape[0] * sensor.shape[1])
         light.scatter_(1, stored.cells.expand_as(samples), samples)
         return sensor.integrate(light.unflatten(1, (-1, *sensor.shape)))
 
-    def _spread(self, planes: Tensor) -> Tensor:
-        sensor = self._sensor()
-        stored, points = self._prepare(sensor, planes)
+    def _spread_with(self, sensor: Sensor, stored: _Stored, points: Tensor, planes: Tensor) -> Tensor:
         samples = sensor.spread(planes).flatten(1).gather(1, stored.cells.expand(len(planes), -1))
-        return stored.sampling.multiply(samples, points, transposed=True).unflatten(1, self.image_shape)
+        return self._prefilter(
+            stored.sampling.multiply(samples, points, transposed=True).unflatten(1, self.image_shape)
+        )
+
+    def _prefilter(self, planes: Tensor) -> Tensor:
+        """A symmetric filter that comes before the sampling."""
+        return planes
 
     def _sensor(self) -> Sensor:
         return Sensor(self.frame_shape, self._cells_per_pixel(), self.psf)

@@ -9,6 +9,7 @@ from torch.nn import functional as F
 
 from torchsr.geometry import shift_matrices
 from torchsr.geometry.filtering import box_sum, correlate, correlate_transposed, extend_edges, fold_edges
+from torchsr.geometry.grid import pair
 from torchsr.geometry.stencil import Stencil
 from torchsr.operators.camera import Camera
 from torchsr.operators.sampling import Footprints
@@ -82,7 +83,7 @@ class ShiftedBox(Camera):
         rows, columns = self._places
         samples = []
         for _, x, y in self._positions(planes):
-            grid = torch.stack([x * (2 / (columns - 1)) - 1, y * (2 / (rows - 1)) - 1], -1)
+            grid = pair(x * (2 / (columns - 1)) - 1, y * (2 / (rows - 1)) - 1)
             copies = means.expand(len(grid), -1, -1, -1)
             samples.append(F.grid_sample(copies, grid, padding_mode="border", align_corners=True))
         return torch.cat(samples).transpose(0, 1)
@@ -106,10 +107,12 @@ class ShiftedBox(Camera):
         leading, counted = counted.shape[:-3], counted.flatten(0, -4)
         sums = like.new_zeros(3, 3, len(counted), self._places[0] * self._places[1])
         for frames, cell, right, down in self._cells(like):
-            along_x, along_y = (torch.stack([(1 - t) ** 2, t * (1 - t), t**2])[:, None] for t in (right, down))
-            along_y = along_y * (counted[:, frames].flatten(1).to(like.dtype) / self._side**4)
-            products = along_y[:, None] * along_x
-            sums.scatter_add_(3, cell.expand_as(products), products)
+            rest, up = 1 - right, 1 - down
+            along_x = torch.stack([rest * rest, rest * right, right * right])[:, None]
+            weight = counted[:, frames].flatten(1).to(like.dtype) / self._side**4
+            for row, (first, second) in zip(sums, ((up, up), (up, down), (down, down)), strict=True):
+                products = along_x * (weight * first).mul_(second)
+                row.scatter_add_(2, cell.expand_as(products), products)
         top, between, bottom = sums.reshape(3, 3, *leading, *self._places)
         top[..., 1:, :] += bottom[..., :-1, :]
         for left, _, right in (top, between):

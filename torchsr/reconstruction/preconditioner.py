@@ -1,5 +1,6 @@
 """An approximate inverse of the normal equations, for conjugate gradients."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -35,8 +36,9 @@ class FourierPreconditioner:
     def at(self, prior: Spectrum, stiffness: Tensor, typical: Tensor) -> Callable[[Tensor], Tensor]:
         """For a `prior`, given at a stiffness of 1, times `stiffness` `(C, H, W)`, near `typical`."""
         spectrum = prior(*self._frequencies)
-        gain = (1 / torch.addcmul(self._data, typical, spectrum).clamp_(min=1e-12))[..., None]
-        gain = gain.expand(*gain.shape[:-1], 2).contiguous()
+        # The inverse transform's factor goes into the gain, which saves a pass over the image.
+        gain = torch.addcmul(self._data, typical, spectrum).clamp_(min=1e-12).mul_(math.prod(self._padded))
+        gain = torch.view_as_real(torch.complex(gain.reciprocal_(), gain))
         data_level = _DATA_SHARE * self._data[0, 0] / spectrum.mean()
         scaling = (stiffness + data_level).div_(typical + data_level).rsqrt_()
         padded = scaling.new_zeros(len(scaling), *self._padded)
@@ -46,6 +48,6 @@ class FourierPreconditioner:
             torch.mul(residual, scaling, out=padded[window])
             waves = torch.fft.rfft2(padded)
             torch.view_as_real(waves).mul_(gain)
-            return torch.fft.irfft2(waves, self._padded)[window] * scaling
+            return torch.fft.irfft2(waves, self._padded, norm="forward")[window] * scaling
 
         return apply

@@ -1,0 +1,53 @@
+from collections import Counter
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+
+import torchsr
+from torchsr import simulate
+from torchsr.objectives import SteeredSmoothness
+from torchsr.operators import fastest_camera
+from torchsr.reconstruction.equations import NormalEquations
+
+WAITS = ("item", "tolist", "cpu", "nonzero", "equal", "__bool__", "__float__", "__int__", "__index__")
+
+
+class Calls(TorchFunctionMode):
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.counts[function.__name__] += 1
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("psf", [0, 0.5])
+@pytest.mark.parametrize("zoom", [1, 1.37], ids=["boxes", "boxes and polygons"])
+def test_more_iterations_wait_for_the_device_no_more_often(psf, zoom):
+    generator = torch.Generator().manual_seed(0)
+    frames, image = torch.rand(4, 1, 16, 16, generator=generator), torch.rand(1, 32, 32, generator=generator)
+    transforms = simulate.random_motion(4, (16, 16), "euclidean")
+    transforms[-1, 0, 0] *= zoom
+    equations = NormalEquations(fastest_camera(transforms, (16, 16), 2, psf), frames, None, None, torch.eye(1))
+    prior = SteeredSmoothness(image, scale=2, curvature=0.1)
+
+    def waits(iterations):
+        with Calls() as calls:
+            equations.solve(prior, torch.full((1, 1, 1), 0.01), image, iterations)
+        return sum(calls.counts[name] for name in WAITS)
+
+    waits(1)
+    assert waits(8) == waits(2) > 0
+
+
+@pytest.mark.parametrize("method", ["auto", "fast"])
+def test_the_default_path_hands_no_tensor_to_numpy(method):
+    scene = torch.rand(1, 24, 24, generator=torch.Generator().manual_seed(0))
+    scene = torch.nn.functional.interpolate(scene[None], scale_factor=8, mode="bicubic")[0]
+    frames = simulate.burst(scene, frame_shape=(40, 40), transforms=simulate.random_motion(5, (40, 40))).frames
+    with Calls() as calls:
+        torchsr.super_resolve(frames, method=method)
+    assert calls.counts["fft_rfft2"] > 0
+    assert calls.counts["numpy"] == calls.counts["__array__"] == 0
