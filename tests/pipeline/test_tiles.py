@@ -38,7 +38,7 @@ def test_tiles_of_turned_frames_and_flow():
 
 def test_tiles_keep_a_mosaics_pattern():
     burst = simulate.burst(PHOTO, 6, (45, 61), noise=0.02, fineness=5)
-    assert agreement(Mosaic("GRBG")(burst.frames), transforms=burst.transforms, bayer="GRBG", psf=0) > 42
+    assert agreement(Mosaic("GRBG")(burst.frames), transforms=burst.transforms, bayer="GRBG", psf=0) > 50
 
 
 def test_an_executor_gets_only_each_tiles_pixels_and_gives_the_local_result():

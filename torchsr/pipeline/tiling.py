@@ -104,7 +104,8 @@ def _spans(length: int, output_length: int, side: int, overlap: int, scale: floa
 
     spans = []
     for start, stop in pairwise(edges):
-        view = slice(max(start - overlap, 0), min(stop + overlap, length))
+        # An even start lets a mosaic's last piece reach the frame's end.
+        view = slice(max(start - overlap, 0) // 2 * 2, min(stop + overlap, length))
         size = round(scale * (view.stop - view.start))
         first = output_length - size if view.stop == length else round(view.start * output_length / length)
         output = slice(first := min(first, output_length - size), first + size)
