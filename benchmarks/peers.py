@@ -5,8 +5,6 @@ truth. torchsr is told the blur alone.
 """
 
 import argparse
-from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 import torch
@@ -15,23 +13,17 @@ from torch import Tensor
 import torchsr
 from benchmarks.best_peers import best_alignments, best_drizzle, best_plain_pytorch, best_transforms
 from benchmarks.cases import CASES, Case
-from benchmarks.peer_alignment import ALIGNERS, ecc
-from benchmarks.peer_reconstruction import bicubic, plain_pytorch
+from benchmarks.peer_alignment import ALIGNERS
+from benchmarks.peer_reconstruction import bicubic
 from benchmarks.tables import print_table
-from benchmarks.timing import median_seconds, peak_bytes
 
 METHODS = {"torchsr": "auto", "torchsr, fast": "fast"}
 ALIGNMENT_CASES = {"align-shift": CASES["shift"], "align-affine": Case("affine", noise=2)}
-SPEED_CASE = Case("affine", noise=2, count=16, side=256, fineness=4)
-ROWS = [*CASES, *ALIGNMENT_CASES, "speed"]
+ROWS = [*CASES, *ALIGNMENT_CASES]
 
 
 def own_image(frames: Tensor, case: Case, method: str) -> Tensor:
     return torchsr.super_resolve(frames, scale=case.scale, psf=case.psf, method=method).image
-
-
-def peer_image(frames: Tensor, case: Case, weight: float) -> Tensor:
-    return next(plain_pytorch(frames, ecc(frames, case.motion), case.scale, weight, case.psf))
 
 
 def quality_row(name: str, seed: int) -> list[str]:
@@ -59,19 +51,6 @@ def alignment_row(name: str, seed: int) -> list[str]:
     return [name, *(f"{mean:.4f}" for mean in means), f"{means[1:].min() / means[0]:.1f}"]
 
 
-def speed_rows(seed: int) -> Iterator[list[str]]:
-    case, peer = SPEED_CASE, "ECC + plain PyTorch"
-    burst = next(case.bursts(seed))
-    _, weight = best_plain_pytorch(case, burst, ecc(burst.frames, case.motion), rounds=1)
-    calls = {name: partial(own_image, burst.frames, case, method) for name, method in METHODS.items()}
-    calls[peer] = partial(peer_image, burst.frames, case, weight)
-    scores = {name: case.psnr(call(), burst) for name, call in calls.items()}  # also warms each up
-    seconds = median_seconds(calls)
-    for name, call in calls.items():
-        ratio, gigabytes = seconds[peer] / seconds[name], peak_bytes(call) / 1e9
-        yield [name, f"{seconds[name]:.2f}", f"{ratio:.2f}", f"{scores[name]:.2f}", f"{gigabytes:.2f}"]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("rows", nargs="*", default=ROWS, metavar="ROW", help=f"any of {', '.join(ROWS)}")
@@ -93,12 +72,6 @@ def main() -> None:
             "RMS motion error in frame pixels, mean over the photographs",
             ["Case", "torchsr", *ALIGNERS, "Times smaller"],
             (alignment_row(name, seed) for name in names),
-        )
-    if "speed" in rows:
-        print_table(
-            f"From {SPEED_CASE.count} frames of {SPEED_CASE.side} x {SPEED_CASE.side} to the image",
-            ["Method", "Seconds", "Times faster", "PSNR in dB", "Peak memory in GB"],
-            speed_rows(seed),
         )
 
 

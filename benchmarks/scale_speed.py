@@ -1,0 +1,105 @@
+"""The speed tables of `benchmarks.scale`: against the peer, per iteration, and at start-up."""
+
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from benchmarks.best_peers import best_plain_pytorch
+from benchmarks.cases import Case
+from benchmarks.peer_alignment import ecc
+from benchmarks.peer_reconstruction import plain_pytorch
+from benchmarks.peers import METHODS, own_image
+from benchmarks.tables import print_table
+from benchmarks.timing import median_seconds
+from torchsr import simulate
+from torchsr.objectives import SteeredSmoothness
+from torchsr.operators import fastest_camera
+from torchsr.reconstruction.equations import NormalEquations
+
+CASE = Case("affine", noise=2, count=16, side=256, fineness=4)
+COUNTS, SIDE, GRID, ITERATIONS = (4, 40, 400), 128, 4, 10
+# Each of the image's size: five of CG, five in each of two stencils, and four of the preconditioner.
+ARRAYS_TOUCHED = 19
+_IMPORT = "import time, torch; start = time.perf_counter(); import torchsr; {}; print(time.perf_counter() - start)"
+_HELP = "import sys; from torchsr.cli import main; main(['--help']); print('torch' in sys.modules)"
+
+
+def print_speed(device: torch.device) -> None:
+    print_table(
+        f"From {CASE.count} frames of {CASE.side} x {CASE.side} to the image",
+        ["Method", "Seconds", "Times faster", "PSNR in dB"],
+        _peer_rows(device),
+    )
+    print_table(
+        f"One solver iteration, for frames of {SIDE} x {SIDE} on a grid {GRID} times finer",
+        ["Frames", "Milliseconds", f"Times a copy of its {ARRAYS_TOUCHED} arrays"],
+        _iteration_rows(device),
+    )
+    print_table("Start-up", ["Measure", "Result", "Bar"], _start_rows())
+
+
+def _peer_rows(device: torch.device) -> Iterator[list[str]]:
+    burst, peer = next(CASE.bursts()), "ECC + plain PyTorch"
+    _, weight = best_plain_pytorch(CASE, burst, ecc(burst.frames, CASE.motion), rounds=1)
+
+    # Frames start and images end on the host, so that the clock waits for the device.
+    def own(method: str) -> Tensor:
+        return own_image(burst.frames.to(device), CASE, method).cpu()
+
+    def plain() -> Tensor:
+        transforms = ecc(burst.frames, CASE.motion).to(device)
+        with device:
+            return next(plain_pytorch(burst.frames.to(device), transforms, CASE.scale, weight)).cpu()
+
+    calls: dict[str, Callable[[], Tensor]] = {name: partial(own, method) for name, method in METHODS.items()}
+    calls[peer] = plain
+    scores = {name: CASE.psnr(call(), burst) for name, call in calls.items()}  # also warms each up
+    seconds = median_seconds(calls)
+    for name in calls:
+        yield [name, f"{seconds[name]:.2f}", f"{seconds[peer] / seconds[name]:.1f}", f"{scores[name]:.2f}"]
+
+
+def _iteration_rows(device: torch.device) -> Iterator[list[str]]:
+    generator = torch.Generator().manual_seed(0)
+    image = torch.rand(1, GRID * SIDE, GRID * SIDE, generator=generator).to(device)
+    prior, weight = SteeredSmoothness(image, scale=GRID), image.new_full((1, 1, 1), 0.01)
+    sources, targets = ([image.clone() for _ in range(ARRAYS_TOUCHED)] for _ in range(2))
+
+    def copy() -> float:
+        for _ in range(ITERATIONS):
+            for source, target in zip(sources, targets, strict=True):
+                target.copy_(source)
+        return float(targets[-1][0, 0, 0])
+
+    def solve(equations: NormalEquations, iterations: int) -> None:
+        equations.solve(prior, weight, image, iterations)
+
+    for count in COUNTS:
+        frames = torch.rand(count, 1, SIDE, SIDE, generator=generator).to(device)
+        camera = fastest_camera(simulate.random_motion(count, (SIDE, SIDE), "euclidean").to(device), (SIDE, SIDE), GRID)
+        run = partial(solve, NormalEquations(camera, frames, None, None, torch.eye(1, device=device)))
+        run(1)
+        seconds = median_seconds({"short": partial(run, 1), "long": partial(run, 1 + ITERATIONS), "copy": copy}, 7)
+        spent = seconds["long"] - seconds["short"]
+        yield [str(count), f"{1e3 * spent / ITERATIONS:.1f}", f"{spent / seconds['copy']:.1f}"]
+
+
+def _start_rows() -> Iterator[list[str]]:
+    yield ["Seconds that `import torchsr` adds to `import torch`", f"{float(_last_word(_IMPORT.format(0))):.3f}", "0.3"]
+    yield [
+        "The same, with `super_resolve` loaded",
+        f"{float(_last_word(_IMPORT.format('torchsr.super_resolve'))):.3f}",
+        "",
+    ]
+    yield ["`torchsr --help` imports torch", {"True": "yes", "False": "no"}[_last_word(_HELP)], "no"]
+
+
+def _last_word(program: str) -> str:
+    """What a new interpreter prints last."""
+    return subprocess.run([sys.executable, "-c", program], capture_output=True, check=True, text=True).stdout.split()[
+        -1
+    ]
