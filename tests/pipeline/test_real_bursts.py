@@ -1,8 +1,11 @@
 """Bursts as people bring them: exposure, objects, bad frames, mosaics, local motion, unknown blur."""
 
+import io
+
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from skimage import data
 
 import torchsr
@@ -186,3 +189,9 @@ def test_masks_and_a_report_on_the_command_line(tmp_path, monkeypatch, capsys):
 def test_frames_of_noise_alone_give_a_flat_image():
     frames = 0.5 + 0.01 * torch.randn(6, 1, 32, 32, generator=torch.Generator().manual_seed(0))
     assert torchsr.super_resolve(frames).image.std() < 0.005
+
+
+def test_a_result_shows_itself_as_a_picture():
+    picture = Image.open(io.BytesIO(torchsr.super_resolve(BURST.frames, method="fast", psf=0)._repr_png_()))
+    assert picture.width > 1.5 * picture.height
+    assert np.asarray(picture.convert("L")).std() > 30

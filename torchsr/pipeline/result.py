@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from io import BytesIO
 from typing import Any
 
 from torch import Tensor
@@ -66,6 +67,15 @@ class Result:
     def resolution_gain(self) -> float | None:
         """How many times finer than a frame's pixels the two halves of the burst still agree."""
         return None if self.ring_correlation is None else self.ring_correlation.gain
+
+    def _repr_png_(self) -> bytes:
+        """In a notebook: bicubic beside the result."""
+        from torchsr.plot import comparison
+
+        picture, figure = BytesIO(), comparison(self).get_figure(root=True)
+        if figure is not None:
+            figure.savefig(picture, format="png", dpi=70, bbox_inches="tight")
+        return picture.getvalue()
 
 
 def _half(job: Job, frames: slice) -> Job:
