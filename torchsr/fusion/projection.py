@@ -9,6 +9,7 @@ from torchsr.fusion.edge_integrals import integrate_edges
 from torchsr.fusion.samples import Samples
 from torchsr.fusion.triangulation import RIM, Mesh, triangulate
 from torchsr.geometry import transform_points
+from torchsr.geometry.splines import recursive_filter
 
 # The roots of the denominator of eq. 4.7 that lie inside the unit circle.
 _POLES = (-0.5352804307964382, -0.12255461519232669, -0.009148694809608277)
@@ -65,15 +66,7 @@ def _slopes_along_x(vertices: Tensor, values: Tensor, triangles: Tensor) -> Tens
 
 
 def _septic_filter(values: Tensor, dim: int) -> Tensor:
-    """The recursive filter of eq. 4.7 along `dim`, with mirrored ends.
-
-    The recursion `1 / (1 - z q)` of each pole is run, both ways, as `(1 + z q)(1 + z² q²)(1 + z⁴ q⁴)...`.
-    """
-    period = torch.cat([values, values.flip(dim)], dim)
+    """The recursive filter of eq. 4.7 along `dim`."""
     for pole in _POLES:
-        reach = 1
-        while abs(power := pole**reach) > 1e-16:
-            weight = power / (1 + power**2)
-            period = period.add(period.roll(reach, dim) + period.roll(-reach, dim), alpha=weight) / (1 + 2 * weight)
-            reach *= 2
-    return period.narrow(dim, 0, values.shape[dim])
+        values = recursive_filter(values, dim, pole)
+    return values

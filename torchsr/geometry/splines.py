@@ -21,7 +21,7 @@ def spline_coefficients(image: Tensor, *, order: int = 3) -> Tensor:
     if _check_order(order) < 3:
         return image
     values = image.to(working_dtype(image.dtype))
-    return _prefilter(_prefilter(values, -1), -2).to(image.dtype)
+    return recursive_filter(recursive_filter(values, -1), -2).to(image.dtype)
 
 
 def sample_spline(coefficients: Tensor, points: Tensor, *, order: int = 3) -> Tensor:
@@ -65,16 +65,17 @@ def _check_order(order: int) -> int:
     return order
 
 
-def _prefilter(values: Tensor, dim: int) -> Tensor:
+def recursive_filter(values: Tensor, dim: int, pole: float = _POLE) -> Tensor:
+    """The symmetric all-pole filter of unit gain along `dim`, with mirrored ends; by default the cubic spline's."""
     # The recursion 1 / (1 - z q) equals (1 + z q)(1 + z² q²)(1 + z⁴ q⁴)..., which reaches rounding error
-    # within five factors and needs no loop over pixels.
-    factors = 5 if values.dtype == torch.float64 else 4
+    # within a few factors and needs no loop over pixels.
+    factors = math.ceil(math.log2(math.log(torch.finfo(values.dtype).eps) / math.log(abs(pole))))
     size, margin = values.shape[dim], 2**factors - 1
     index = torch.arange(-margin, size + margin, device=values.device) % (2 * size)
     values = values.index_select(dim, torch.minimum(index, 2 * size - 1 - index))
     gain = 1.0
     for reach in (2**factor for factor in range(factors)):
-        weight = _POLE**reach / (1 + _POLE ** (2 * reach))
+        weight = pole**reach / (1 + pole ** (2 * reach))
         length = values.shape[dim] - 2 * reach
         before, middle, after = (values.narrow(dim, start, length) for start in (0, reach, 2 * reach))
         values = middle.add(before + after, alpha=weight)
