@@ -1,10 +1,10 @@
-import importlib.util
-
 import numpy as np
 import pytest
 import torch
 from scipy import ndimage
+from skimage import data
 
+from torchsr import simulate
 from torchsr.geometry import shift_matrices
 from torchsr.registration import optimal_filter_shifts, register
 
@@ -97,9 +97,8 @@ def test_a_wrong_size_is_named(find):
         find(shifted(), size=1)
 
 
-def test_aliased_noisy_photographs_align(shared):
-    spec = importlib.util.spec_from_file_location("scenes", shared / "scoreboard" / "scenes.py")
-    scenes = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(scenes)
-    scene = scenes.make_scene(shared / "photos" / "pier.png", 0, "translation", noise=1, count=4)
-    assert scene.motion_error(register(scene.frames[..., :72], method="optimal-filter").transforms.numpy()) < 0.05
+def test_aliased_noisy_photographs_align():
+    scene = torch.from_numpy(data.camera())[None] / 255
+    burst = simulate.burst(scene, 4, (72, 72), motion="translation", noise=1 / 255)
+    found = register(burst.frames, method="optimal-filter").transforms
+    assert (found - burst.transforms)[:, :2, 2].norm(dim=1).max() < 0.05

@@ -41,8 +41,9 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     ordinary permissions, a replaced one keeps its own, and a symbolic link is written through.
 
     Example:
-        >>> with atomic_write("motion.json") as temporary:  # doctest: +SKIP
+        >>> with atomic_write("motion.json") as temporary:
         ...     temporary.write_text("{}")
+        2
     """
     path = as_path(path)
     target = check_writable(path)
