@@ -61,7 +61,7 @@ def learn(
         unclean = variance[0] > max(_CLEAN_NOISE**2 * mean_square_slope, _STALLED * previous)
         previous = float(variance[0])
         mismatch = _mismatch(fit, squares) if unclean else 0
-        schedule.advance(noise, grid_error(current.grid), max(moved, worst / 2), rejected)
+        schedule.advance(noise, grid_error(current.grid), max(moved, worst / 2), rejected, mismatch)
         current = replace(
             current,
             grid=schedule.grid,

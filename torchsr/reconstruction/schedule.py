@@ -4,7 +4,7 @@ import math
 
 _COARSEST_GRID, _CLEAN_GRID = 4, 6
 _ROUGH_TOLERANCE, _TOLERANCE_PER_NOISE = 0.05, 0.2
-_DOUBTFUL_NOISE = 0.11
+_DOUBTFUL_NOISE, _PLAIN_NOISE = 0.11, 0.16
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 7
 # Settled: a round lowers the noise by less than this factor, and motion explains less than this share of it.
 _SETTLED_NOISE, _SETTLED_MOTION = 1.2, 0.05
@@ -36,7 +36,7 @@ class Schedule:
     def share_done(self) -> float:
         return 1.0 if self.last else self._round / max(self._round + 1, 2 if self._fast else _FEWEST_ROUNDS)
 
-    def advance(self, noise: float, grid_error: float, moved: float, rejected: float) -> None:
+    def advance(self, noise: float, grid_error: float, moved: float, rejected: float, mismatch: float) -> None:
         """Plan the next round.
 
         Args:
@@ -44,6 +44,7 @@ class Schedule:
             grid_error: The model's error on this grid, in the same unit.
             moved: The share of the residual that this round's change of motion explained.
             rejected: The share of the pixels that became outliers, or ceased to be.
+            mismatch: From 0 to 1, how unlike white noise the residual is.
         """
         self._round += 1
         settled = noise * _SETTLED_NOISE >= self._noise and moved < 4 * _SETTLED_MOTION
@@ -59,7 +60,9 @@ class Schedule:
         self.doubt = min(max(noise / _DOUBTFUL_NOISE - 1, 0), 1) if self._round > 2 else 0
         # The cleaner the data, the lighter the prior, and the worse the system's condition.
         self.iterations = round(min(max(1.7 / math.sqrt(noise + 1e-9), 5), 14))
-        self.last = self._round >= _MOST_ROUNDS or (settled and self._round >= _FEWEST_ROUNDS)
+        # Under light, white noise the weight is right at once, and another round would add 0.03 dB.
+        plain = noise < _PLAIN_NOISE and not mismatch and rejected < 1e-3
+        self.last = self._round >= _MOST_ROUNDS or (settled and self._round >= _FEWEST_ROUNDS - plain)
         self.rejects = self._robust and (self._round == 2 or rejected > 1e-3)
         self.refines = self._refining and (
             self._round == 2 or moved > _SETTLED_MOTION or self._round > 3 or self.rejects
