@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from torchsr.fusion import fuse
     from torchsr.geometry import warp_frames
     from torchsr.io import Burst, load_transforms, open_burst, read_frames, save_transforms, write_image
-    from torchsr.pipeline import Result, super_resolve
+    from torchsr.pipeline import Result, load_config, save_config, super_resolve
     from torchsr.reconstruction import Reconstruction, reconstruct
     from torchsr.registration import register
 
@@ -39,6 +39,7 @@ __all__ = [
     "geometry",
     "interpolation",
     "io",
+    "load_config",
     "load_transforms",
     "metrics",
     "nn",
@@ -52,6 +53,7 @@ __all__ = [
     "register",
     "registration",
     "restoration",
+    "save_config",
     "save_transforms",
     "simulate",
     "solvers",
@@ -73,6 +75,8 @@ _PACKAGE_OF = {
     "Reconstruction": "reconstruction",
     "reconstruct": "reconstruction",
     "Result": "pipeline",
+    "load_config": "pipeline",
+    "save_config": "pipeline",
     "super_resolve": "pipeline",
 }
 

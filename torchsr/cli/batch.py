@@ -11,6 +11,7 @@ from cyclopts import Parameter
 import torchsr
 from torchsr.cli.cluster import Cluster, Scheduler, connect
 from torchsr.cli.collection import list_jobs, settle
+from torchsr.cli.config import Config, SaveConfig, prepare_saving, with_config
 from torchsr.cli.options import Quiet
 from torchsr.cli.outcome import Outcome, attempt, failure
 from torchsr.cli.parcel import pack
@@ -27,6 +28,8 @@ def batch(
     output: Annotated[Path, Parameter(alias="-o")],
     format: Literal["tif", "png", "jpg", "fits", "npy"] = "tif",
     settings: Settings | None = None,
+    config: Config = None,
+    save_config: SaveConfig = None,
     scheduler: Scheduler = None,
     quiet: Quiet = False,
 ) -> int:
@@ -39,10 +42,13 @@ def batch(
     """
     from torchsr.io.listing import as_path
 
-    folder, output, settings = as_path(folder), as_path(output), settings or Settings()
+    folder, output, settings = as_path(folder), as_path(output), with_config(settings, config)
     jobs = list_jobs(folder, output, f".{format}", settings)
     if output.exists() and not output.is_dir():
         raise NotADirectoryError(f"cannot write into {output}: it is a file, so name a folder")
+    if save_config is not None and as_path(save_config).parent.resolve() == output.resolve():
+        output.mkdir(parents=True, exist_ok=True)
+    save = prepare_saving(save_config, settings, [config])
     counts: Counter[str] = Counter()
     with connect(scheduler) as cluster, progress_bar(quiet=quiet) as bar:
 
@@ -55,6 +61,10 @@ def batch(
             progress("working", 0)
     if counts.total() == counts["ignored"]:
         raise ValueError(f"{folder} holds no subfolder, video or stack: if it is one burst, leave out the word batch")
+    if counts["done"]:
+        save()
+    elif save_config is not None:
+        complain(f"warning: {save_config} was not written, as no image was made with these settings")
     if not quiet:
         say(", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed")))
     return int(counts["failed"] > 0)

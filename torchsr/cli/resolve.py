@@ -10,8 +10,9 @@ from cyclopts import Parameter
 
 import torchsr
 from torchsr.cli.cluster import Scheduler, connect
+from torchsr.cli.config import Config, SaveConfig, merged_table, prepare_saving, with_config
 from torchsr.cli.inputs import Input, given, open_inputs
-from torchsr.cli.options import Quiet, find_device, parse_number, parse_rectangle, parse_settings
+from torchsr.cli.options import Quiet, find_device
 from torchsr.cli.reporting import print_summary, progress_bar, save_figure
 from torchsr.cli.settings import Settings
 
@@ -24,6 +25,8 @@ def resolve(
     *inputs: Input,
     output: Annotated[Path, Parameter(alias="-o")],
     settings: Settings | None = None,
+    config: Config = None,
+    save_config: SaveConfig = None,
     report: Path | None = None,
     scheduler: Scheduler = None,
     quiet: Quiet = False,
@@ -36,12 +39,13 @@ def resolve(
             resolution gained.
     """
     _ = torchsr.super_resolve  # loaded before the clock starts
+    settings = with_config(settings, config)
+    save = prepare_saving(save_config, settings, [*inputs, config])
     start = time.perf_counter()
     with connect(scheduler) as cluster, progress_bar(quiet=quiet) as progress:
         executor = None if cluster is None else cluster.executor
-        result = resolve_files(
-            inputs, output, settings or Settings(), report=report, executor=executor, progress=progress
-        )
+        result = resolve_files(inputs, output, settings, report=report, executor=executor, progress=progress)
+    save()
     if not quiet:
         height, width = result.image.shape[1:]
         more = {} if report is None or result.resolution_gain is None else {"gain": f"{result.resolution_gain:.2f} x"}
@@ -81,20 +85,16 @@ def resolve_files(
 
 
 def _library_options(settings: Settings, burst: "Burst") -> dict[str, Any]:
-    reference = parse_number(settings.reference, int, "--reference", "sharpest")
+    from torchsr.pipeline.config_terms import build_terms
+
+    options = build_terms(merged_table(settings))
     known = None if settings.transforms is None else torchsr.load_transforms(settings.transforms, len(burst))
-    if known is not None and isinstance(reference, int):
-        known = _seen_from(known, reference)
-    passed_on = ("scale", "motion", "method", "robust", "linear", "white_level", "bayer", "develop", "tile")
-    return given(
-        **{name: getattr(settings, name) for name in passed_on},
-        reference=reference,
+    if known is not None and isinstance(options.get("reference"), int):
+        known = _seen_from(known, options["reference"])
+    return options | given(
         transforms=known,
-        region=None if settings.region is None else parse_rectangle(settings.region, "--region"),
         mask=None if settings.mask is None else torchsr.io.read_masks(settings.mask, burst),
-        psf=parse_number(settings.psf, float, "--psf", "auto"),
-        options=parse_settings(settings.option),
-        device=None if settings.device is None else find_device(settings.device),
+        device=find_device(options["device"]) if "device" in options else None,
     )
 
 

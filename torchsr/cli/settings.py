@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
@@ -20,6 +20,8 @@ class Settings:
         reference: The frame whose view the result has, counted from 0 among those chosen, or sharpest. By default 0.
         motion: translation, euclidean, similarity, affine, homography, or flow for local motion. By default the
             simplest global one that fits.
+        registration: How to measure the motion: auto (the default), lucas-kanade, consistent, farsiu,
+            optimal-filter, correlation, phase-plane or features.
         transforms: A .json or .csv file of known motion, such as `torchsr register` writes.
         region: X,Y,W,H in the reference frame: what lies there is tracked, and the result shows it alone.
         mask: An image, or a folder or stack of one for each frame, that is black where pixels do not count.
@@ -40,6 +42,7 @@ class Settings:
     scale: float | None = None
     reference: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     motion: str | None = None
+    registration: str | None = None
     transforms: Path | None = None
     region: str | None = None
     mask: str | None = None
@@ -57,3 +60,4 @@ class Settings:
     bit_depth: int | None = None
     tile: int | None = None
     device: Device = None
+    stored: Annotated[dict[str, Any] | None, Parameter(parse=False)] = None  # what a configuration file says

@@ -12,7 +12,6 @@ from torchsr.pipeline.source import Source
 from torchsr.registration import register, track_region
 from torchsr.registration.stuck_pixels import mask_stuck_pixels
 
-
 _POOR_MATCH = 0.6
 
 
@@ -25,7 +24,9 @@ class Aligned:
     reasons: tuple[str | None, ...]
 
 
-def align(source: Source, reference: int | str, motion: str, transforms: Any, window: Window | None) -> Aligned:
+def align(
+    source: Source, reference: int | str, motion: str, transforms: Any, window: Window | None, method: str
+) -> Aligned:
     index = _find_reference(reference, source, given=transforms is not None)
     if source.bayer is None:
         source = _without_stuck_pixels(source, index)
@@ -39,7 +40,7 @@ def align(source: Source, reference: int | str, motion: str, transforms: Any, wi
         return Aligned(scene if window is None else scene.cut(window), "given", reasons)
 
     if window is None:
-        found = register_source(source, motion, index)
+        found = register_source(source, motion, index, method)
     else:
         model = motion.replace("flow", "auto")
         found = track_region(source.for_alignment(), window, reference=index, motion=model, mask=source.counted())
@@ -55,13 +56,14 @@ def align(source: Source, reference: int | str, motion: str, transforms: Any, wi
     scene = Scene.whole(source, found.transforms, found.flow, index)
     if window is not None:
         scene = scene.cut(window)
-        if motion == "flow":
+        if motion == "flow" or method != "auto":
             piece = scene.source
             local = register(
-                piece.for_alignment(), motion, reference=index, mask=piece.counted(), start=scene.transforms
+                piece.for_alignment(), motion, method, reference=index, mask=piece.counted(), start=scene.transforms
             )
             scene = replace(scene, transforms=scene.transforms[index] @ local.transforms, flow=local.flow)
-            return Aligned(scene, motion, tuple(a or b for a, b in zip(found.reasons, local.reasons, strict=True)))
+            reasons = tuple(a or b for a, b in zip(found.reasons, local.reasons, strict=True))
+            return Aligned(scene, local.motion, reasons)
     return Aligned(scene, "flow" if motion == "flow" else found.motion, found.reasons)
 
 

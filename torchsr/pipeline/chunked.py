@@ -13,11 +13,11 @@ from torchsr.registration import Registration, register
 _PIXELS_AT_ONCE = 1 << 25
 
 
-def register_source(source: Source, motion: str, reference: int) -> Registration:
+def register_source(source: Source, motion: str, reference: int, method: str = "auto") -> Registration:
     """What `register` gives. Chunks lead away from the reference, so that each can start where the last ended."""
     size = max(1, _PIXELS_AT_ONCE // math.prod(source.shape) - 1)
     if len(source) <= size + 1:
-        return register(source.for_alignment(), motion, reference=reference, mask=source.counted())
+        return register(source.for_alignment(), motion, method, reference=reference, mask=source.counted())
     parts: list[tuple[list[int], Registration]] = []
     for order in (range(reference + 1, len(source)), range(reference - 1, -1, -1)):
         last = None
@@ -25,11 +25,13 @@ def register_source(source: Source, motion: str, reference: int) -> Registration
             chosen = [reference, *order[first : first + size]]
             chunk = source.select(chosen)
             frames, mask = chunk.for_alignment(), chunk.counted()
-            found = register(frames, motion, mask=mask)
+            found = register(frames, motion, method, mask=mask)
             if last is not None and not found.converged.all():
                 start = found.transforms.where(found.converged[:, None, None], last)
                 found = max(
-                    found, register(frames, motion, mask=mask, start=start), key=lambda r: int(r.converged.sum())
+                    found,
+                    register(frames, motion, method, mask=mask, start=start),
+                    key=lambda r: int(r.converged.sum()),
                 )
             last = found.transforms[found.converged][-1]
             parts.append((chosen, found))

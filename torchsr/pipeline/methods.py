@@ -70,6 +70,16 @@ _OWN: dict[str, Callable[..., Estimate]] = {"auto": _best, "fast": _fast, "map":
 METHODS = (*_OWN, *fusion.METHODS, *CLASSICAL_METHODS)
 
 
+def option_parameters(method: str) -> dict[str, inspect.Parameter]:
+    """The options that a method takes."""
+    if method in fusion.METHODS:
+        functions = [fusion.METHODS[method].function, fuse_and_deblur]
+    else:
+        functions = [(_OWN | CLASSICAL_METHODS | {"map": _solve_custom})[method]]
+    parameters = (each for function in functions for each in inspect.signature(function).parameters.values())
+    return {each.name: each for each in parameters if each.kind is each.KEYWORD_ONLY}
+
+
 @dataclass(frozen=True)
 class Method:
     """A name in `METHODS` and its options, checked on creation."""
@@ -78,11 +88,9 @@ class Method:
     options: Mapping[str, Any]
 
     def __post_init__(self) -> None:
-        if check_choice(self.name, METHODS, "method") in fusion.METHODS:
-            check_options(self.options, fusion.METHODS[self.name].function, self.name, also=("deblur", "median"))
-            check_choice(self.options.get("deblur", "none"), DEBLURRING, "deblur")
-        else:
-            check_options(self.options, (_OWN | CLASSICAL_METHODS | {"map": _solve_custom})[self.name], self.name)
+        known = option_parameters(check_choice(self.name, METHODS, "method"))
+        check_options(self.options, _best, self.name, also=known)
+        check_choice(self.options.get("deblur", "none"), DEBLURRING, "deblur")
         if isinstance(self.options.get("operator"), Operator):
             raise TypeError(
                 "operator must be a camera's class, such as Polygon: for a built one, use torchsr.reconstruct"

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsr._checks import check_scale
+from torchsr._checks import check_choice, check_scale
 from torchsr.estimation import estimate_blur
 from torchsr.geometry import MOTION_MODELS
 from torchsr.io import Burst
@@ -23,6 +23,7 @@ from torchsr.pipeline.methods import Method
 from torchsr.pipeline.result import Result
 from torchsr.pipeline.survey import pilot_scene, prepare_and_realign, survey
 from torchsr.pipeline.tiling import Recipe, solve_in_tiles
+from torchsr.registration import methods as registration_methods
 
 _ALIGNMENT_SHARE, _SURVEY_SHARE = 0.15, 0.25
 
@@ -39,6 +40,7 @@ def super_resolve(
     tile: int | None = None,
     executor: Executor | None = None,
     *,
+    registration: str = "auto",
     region: Sequence[int] | None = None,
     robust: bool = True,
     linear: bool = False,
@@ -72,6 +74,7 @@ def super_resolve(
             arguments also selects.
         tile: The side of a tile in frame pixels. By default large scenes are tiled so as to bound memory.
         executor: Runs the tiles, if there are any: a thread or process pool, or Dask's `client.get_executor()`.
+        registration: How to measure the motion: any name in `registration.METHODS`.
         region: `(left, top, width, height)` in the reference. What lies there is tracked through the burst, and
             the result shows it alone.
         robust: Even out exposure, leave out blurred frames, and drop passing objects and clipped pixels.
@@ -97,12 +100,13 @@ def super_resolve(
         MemoryError: Before any work, if the job cannot fit.
     """
     scale, tile = check_scale(scale), check_tile(tile)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}")
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise TypeError(f"executor must be an instance of concurrent.futures.Executor, not {executor!r}")
     terms = {"operator": operator, "misfit": misfit, "prior": prior, "weight": weight}
     terms = {name: term for name, term in terms.items() if term is not None}
     chosen = Method("map" if terms and method == "auto" else method, {**(options or {}), **terms})
     motion = chosen.motion(motion)
+    check_choice(registration, registration_methods.METHODS, "registration")
     finds_blur = isinstance(psf, str) and psf == "auto"
     if not finds_blur:
         as_psf(psf, scale)
@@ -122,11 +126,11 @@ def super_resolve(
     )
     with torch.no_grad(), torch.autocast(source.device.type, enabled=False):
         report("aligning", 0)
-        aligned = align(source, reference, motion, transforms, window)
+        aligned = align(source, reference, motion, transforms, window, registration)
         report("measuring", _ALIGNMENT_SHARE)
         found, side = survey(aligned, robust=robust), load.tile_side(tile)
         if load.fits_whole:
-            found, aligned, job = prepare_and_realign(found, aligned, motion)
+            found, aligned, job = prepare_and_realign(found, aligned, motion, registration)
             model = aligned.motion if aligned.motion in MOTION_MODELS else None
             job = replace(job, refine=model, widen=motion == "auto")
         else:

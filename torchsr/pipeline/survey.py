@@ -57,14 +57,14 @@ def pilot_scene(found: Survey) -> Scene:
     return excerpt(found.scene, _PILOT_PIXELS, _LARGEST_PILOT_SIDE)
 
 
-def prepare_and_realign(found: Survey, aligned: Aligned, motion: str) -> tuple[Survey, Aligned, Job]:
+def prepare_and_realign(found: Survey, aligned: Aligned, motion: str, method: str) -> tuple[Survey, Aligned, Job]:
     """The job. If things pass through the scene, the motion is first measured again without them."""
     scene = found.scene
     job = Job.prepare(scene, found.screening)
     before, after = (1.0 if mask is None else float(mask.float().mean()) for mask in (scene.source.mask, job.mask))
     if aligned.motion not in MOTION_MODELS or before - after < _NOTABLE_OBJECTS:
         return found, aligned, job
-    again = register(job.frames, motion, reference=scene.reference, mask=job.mask, start=scene.transforms)
+    again = register(job.frames, motion, method, reference=scene.reference, mask=job.mask, start=scene.transforms)
     moved = (scene.transforms[scene.reference] @ again.transforms).where(
         again.converged[:, None, None], scene.transforms
     )

@@ -1,0 +1,92 @@
+"""Flags laid over a configuration file, and both saved as one."""
+
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from torchsr.cli.inputs import given
+from torchsr.cli.options import parse_number, parse_rectangle, parse_settings
+from torchsr.cli.settings import Settings
+
+Config = Annotated[Path | None, Parameter(help="A .toml file of settings, which flags override.")]
+SaveConfig = Annotated[Path | None, Parameter(help="A .toml file to write the settings to, to repeat the run.")]
+
+_AS_TYPED = ("scale", "motion", "registration", "method", "robust", "linear", "white_level", "bayer", "develop", "tile")
+
+
+def with_config(settings: Settings | None, path: Path | None) -> Settings:
+    """The settings, holding all that the file says, so that a worker need not read it."""
+    from torchsr.io.listing import as_path
+    from torchsr.pipeline.config import read_table
+
+    settings = settings or Settings()
+    if path is None:
+        return settings
+    path = as_path(path)
+    table = read_table(path)
+    files = table.pop("files", {})
+    for key, kind in (("mask", str), ("transforms", Path)):
+        if key in files:
+            files[key] = kind(path.resolve().parent / as_path(files[key], key))
+    files["tile"] = table.get("tile")
+    return replace(settings, stored=table, **{key: v for key, v in files.items() if getattr(settings, key) is None})
+
+
+def merged_table(settings: Settings) -> dict[str, Any]:
+    """What flags and file say of `super_resolve`'s keywords, as plain values."""
+    from torchsr.pipeline.config_schema import METHOD_KEYS, method_of
+
+    table = dict(settings.stored or {})
+    if settings.method not in (None, method_of(table)):
+        table = {key: value for key, value in table.items() if key not in (*METHOD_KEYS, "options")}
+    options = table.pop("options", {}) | (parse_settings(settings.option) or {})
+    if method_of(table) == "map" and "weight" in options:
+        table["weight"] = options.pop("weight")
+    for key in options.keys() & table.keys() & set(METHOD_KEYS):
+        raise ValueError(f"--option cannot replace the {key} of a configuration: change it in the file")
+    return table | given(
+        **{name: getattr(settings, name) for name in _AS_TYPED},
+        reference=parse_number(settings.reference, int, "--reference", "sharpest"),
+        region=None if settings.region is None else parse_rectangle(settings.region, "--region"),
+        psf=parse_number(settings.psf, float, "--psf", "auto"),
+        options=options or None,
+        device=settings.device,
+    )
+
+
+def prepare_saving(path: Path | None, settings: Settings, inputs: Sequence[str | Path | None]) -> Callable[[], None]:
+    """Refuses now what could not be saved, and returns the function that saves it after the run."""
+    from torchsr.io.atomic import check_not_input
+    from torchsr.io.listing import as_path
+    from torchsr.pipeline import save_config, super_resolve
+    from torchsr.pipeline.config import check_config_output, storable
+    from torchsr.pipeline.config_schema import FILE_KEYS, method_of
+
+    if path is None:
+        return lambda: None
+    target = as_path(path)
+    check_not_input(target, [as_path(each) for each in (*inputs, settings.mask, settings.transforms) if each])
+    check_config_output(target)
+    # Defaults are written out, as a later release may have others.
+    defaults = {name: each.default for name, each in inspect.signature(super_resolve).parameters.items()}
+    del defaults["frames"]
+    if settings.transforms is not None:
+        del defaults["reference"]  # to name one would change the view
+    files = given(**{key: getattr(settings, key) for key in FILE_KEYS})
+    files |= {key: _seen_from(target, as_path(files[key])) for key in ("mask", "transforms") if key in files}
+    table = merged_table(settings)
+    table = storable(defaults | table | {"method": method_of(table), "files": files or None})
+    return lambda: save_config(target, table)
+
+
+def _seen_from(config: Path, file: Path) -> str:
+    whole = file.parent.resolve() / file.name
+    try:
+        return Path(os.path.relpath(whole, config.resolve().parent)).as_posix()
+    except ValueError:  # on another drive
+        return whole.as_posix()
