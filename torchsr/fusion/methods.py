@@ -46,3 +46,4 @@ METHODS: dict[str, Method] = {
     "inverse-distance": Method(inverse_distance, blur=0.15),
     "polynomial": Method(polynomial),
 }
+"""The methods by name."""

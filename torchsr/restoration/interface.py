@@ -18,6 +18,7 @@ METHODS: dict[str, Callable[..., Tensor | BlindDeconvolution]] = {
     "bilateral-tv": bilateral_tv,
     "blind": blind_deconvolution,
 }
+"""The methods by name."""
 
 
 def deblur(
