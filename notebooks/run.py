@@ -12,8 +12,10 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
+from traitlets.config import Config
 
 FOLDER = Path(__file__).parent
+KERNEL_CONFIG = Config({"KernelManager": {"transport_encryption": "auto"}})  # an unencrypted kernel warns
 
 
 def execute(path: Path, *, save: bool) -> bool:
@@ -21,7 +23,7 @@ def execute(path: Path, *, save: bool) -> bool:
     notebook = nbformat.read(path, as_version=4)
     started = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
-        client = NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True)
+        client = NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True, config=KERNEL_CONFIG)
         try:
             client.execute(cwd=folder)
         except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
