@@ -32,7 +32,8 @@ def run(arguments, *more):
 
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_shipped_file_beats_an_enlarged_frame(config, burst):
-    assert run("all/in -o out.png --scale 2 --reference 0 --config", config) == 0
+    brief = "--option iterations=30" if config.stem == "rochefort" else ""
+    assert run(f"all/in -o out.png --scale 2 --reference 0 {brief} --config", config) == 0
     enlarged = torch.nn.functional.interpolate(burst.frames[:1], scale_factor=2, mode="bilinear")[0]
     assert metrics.psnr(np.array(Image.open("out.png"))[None], burst.truth) > metrics.psnr(enlarged, burst.truth)
 

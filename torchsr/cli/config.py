@@ -45,7 +45,7 @@ def merged_table(settings: Settings) -> dict[str, Any]:
     if settings.method not in (None, method_of(table)):
         table = {key: value for key, value in table.items() if key not in (*METHOD_KEYS, "options")}
     options = table.pop("options", {}) | (parse_settings(settings.option) or {})
-    if method_of(table) == "map" and "weight" in options:
+    if "weight" in options and ("weight" in table or method_of(table) == "map"):
         table["weight"] = options.pop("weight")
     for key in options.keys() & table.keys() & set(METHOD_KEYS):
         raise ValueError(f"--option cannot replace the {key} of a configuration: change it in the file")

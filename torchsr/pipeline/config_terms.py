@@ -68,7 +68,7 @@ def describe_term(role: str, term: Any) -> Any:
     name = next((name for name, known in TERMS[role].items() if known is kind), None)
     if name is None:
         raise ValueError(f"a file holds only a built-in {role} ({', '.join(TERMS[role])}): pass your own in Python")
-    if getattr(term, "estimate", None) is not None or getattr(term, "args", ()):
+    if getattr(term, "estimate", None) is not None or getattr(term, "args", None):
         raise ValueError(f"a file cannot hold this {role}'s image or unnamed arguments: pass it in Python")
     if role == "operator":
         return {"name": name, **getattr(term, "keywords", {})}

@@ -72,6 +72,7 @@ METHODS = (*_OWN, *fusion.METHODS, *CLASSICAL_METHODS)
 
 def option_parameters(method: str) -> dict[str, inspect.Parameter]:
     """The options that a method takes."""
+    functions: list[Callable[..., Any]]
     if method in fusion.METHODS:
         functions = [fusion.METHODS[method].function, fuse_and_deblur]
     else:
@@ -89,7 +90,7 @@ class Method:
 
     def __post_init__(self) -> None:
         known = option_parameters(check_choice(self.name, METHODS, "method"))
-        check_options(self.options, _best, self.name, also=known)
+        check_options(self.options, lambda: None, self.name, also=known)
         check_choice(self.options.get("deblur", "none"), DEBLURRING, "deblur")
         if isinstance(self.options.get("operator"), Operator):
             raise TypeError(
