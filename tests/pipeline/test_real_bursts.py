@@ -64,11 +64,13 @@ def test_stuck_pixels_are_removed(clean):
     assert metrics.motion_error(result.transforms, BURST.transforms, (48, 48)) < 0.02
 
 
-def test_clipped_pixels_give_way_to_darker_frames():
+def test_clipped_pixels_give_way_to_darker_frames(clean):
     gains = torch.tensor([1, 1.4, 1.4] * 4)[:, None, None, None]
     frames = (BURST.frames * gains).clamp(max=1)
-    told, untold = (psnr(torchsr.super_resolve(frames, psf=0, white_level=level)) for level in (1, None))
-    assert told > untold + 0.5
+    told = torchsr.super_resolve(frames, psf=0, white_level=1)
+    assert told.used.all()
+    torch.testing.assert_close(told.gains, gains[..., 0, 0], atol=0.02, rtol=0)
+    assert psnr(told) > clean - 2
 
 
 def test_bad_frames_are_left_out_with_their_reasons(clean):

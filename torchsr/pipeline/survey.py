@@ -32,9 +32,11 @@ def survey(aligned: Aligned, *, robust: bool) -> Survey:
     if not robust:
         return Survey(scene, kept, None, tuple(reasons))
     part = excerpt(scene, _SCREENING_PIXELS)
-    found = screen_frames(
-        part.source.light(), part.transforms, mask=part.source.counted(), flow=part.flow, reference=part.reference
-    )
+    mask, clipped = part.source.counted(), part.source.clipped()
+    # Clipped pixels say nothing of exposure; but a page that is mostly white needs them to be judged at all.
+    if clipped is not None and 0 < clipped.float().mean() < 0.3:
+        mask = ~clipped if mask is None else mask & ~clipped
+    found = screen_frames(part.source.light(), part.transforms, mask=mask, flow=part.flow, reference=part.reference)
     if found.reasons[part.reference] not in (None, "it is blurred") and aligned.motion not in ("given", "none"):
         raise bad_reference(aligned.scene.reference, len(reasons))
     for index, reason in zip(kept, found.reasons, strict=True):

@@ -17,6 +17,7 @@ from torchsr.reconstruction.weight import contrast, curvature, grid_error, prior
 _FIRST_WEIGHT = 0.015
 # An image much steeper than its frames is ringing, as under too wide a PSF, and must not lighten the prior.
 _MOST_STEEPENING = 3
+_HEAVY_NOISE = 0.35
 _CLEAN_NOISE, _STALLED, _MISMATCH_CURVATURE = 0.05, 0.6, 0.35
 
 
@@ -68,7 +69,7 @@ def learn(
             iterations=schedule.iterations,
             tolerance=schedule.tolerance,
             contrast=None,
-            curvature=curvature(fit.image, current.grid, noise) + _MISMATCH_CURVATURE * mismatch,
+            curvature=curvature(fit.image, current.grid, noise) + _MISMATCH_CURVATURE * mismatch * _ripple_risk(noise),
             doubt=max(schedule.doubt, mismatch) if unclean else 0,
             mean_square=float(squares[0]),
             rejection=rejection,
@@ -119,6 +120,11 @@ def _typical_size(fit: Fit) -> float:
     step = counted.numel() // 20000 | 1
     squares = fit.residual.transpose(0, 1).flatten(1)[:, ::step].square().sum(0)[counted[::step]]
     return float(squares.clamp(max=squares.quantile(0.95)).mean().sqrt()) * 1.05 if len(squares) else 0.0
+
+
+def _ripple_risk(noise: float) -> float:
+    """Under heavy noise, relative to the slope, the prior is strong enough already."""
+    return 1 / max(noise / _HEAVY_NOISE, 1) ** 2
 
 
 def _mismatch(fit: Fit, squares: Tensor) -> float:
